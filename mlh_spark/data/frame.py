@@ -1,0 +1,63 @@
+"""What shared code may ask of a table, wherever its rows live."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Protocol, TypeVar
+
+import pyarrow as pa
+
+T = TypeVar("T")
+
+COUNT = "__mlh_count"
+"""The int64 column of a tally: how many input rows each of its rows stands for."""
+
+
+@dataclass(frozen=True)
+class Conventions:
+    """How the source spells its values."""
+
+    decimal: str = "."
+    missing: tuple[str, ...] = ()  # labels that the user declared missing, in any column
+
+
+class Frame(Protocol):
+    """A lazy table that hands its rows to functions as Arrow tables.
+
+    Columns of text files are strings. Any string column may arrive dictionary-encoded. The
+    functions given to `map` and `fold` must be pure and picklable by cloudpickle, and must not
+    depend on how the rows are cut into tables.
+    """
+
+    @property
+    def schema(self) -> pa.Schema: ...
+
+    @property
+    def conventions(self) -> Conventions: ...
+
+    @property
+    def notes(self) -> Sequence[str]:
+        """Warnings from opening the source, for the result's `warnings`."""
+
+    def select(self, names: Sequence[str]) -> "Frame": ...
+
+    def tally(self, names: Sequence[str]) -> "Frame":
+        """The distinct rows of these columns with their `COUNT`, computed once and kept.
+
+        A frame that has a `COUNT` already sums it.
+        """
+
+    def count(self) -> int: ...
+
+    def map(self, function: Callable[[pa.Table], pa.Table], schema: pa.Schema) -> "Frame": ...
+
+    def fold(self, function: Callable[[pa.Table], T], merge: Callable[[T, T], T]) -> T | None:
+        """Merge the small results of `function` over all rows; None if there are no rows."""
+
+    def collect(self, max_bytes: int) -> pa.Table | None:
+        """All rows in their order, or None if they would take more than `max_bytes`."""
+
+    def write(self, path: str, *, overwrite: bool = False) -> None:
+        """Write one CSV file if `path` ends in `.csv`, else Parquet; all of it or nothing."""
+
+    def release(self) -> None:
+        """Free what `tally` kept."""

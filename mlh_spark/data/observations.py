@@ -1,0 +1,29 @@
+"""Rows after cleaning and encoding: what a formula makes of an Arrow table."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+
+@dataclass(frozen=True)
+class Design:
+    """The predictors of n rows, which share u covariate patterns."""
+
+    keys: list[pa.DictionaryArray]  # a column per hierarchy key, top first; null past `depth`
+    depth: np.ndarray  # (n,) how many levels the row's path names; 0 is the root
+    pattern: np.ndarray  # (n,) the row's place in the three tables below
+    fixed: np.ndarray  # (u, p) fixed-effect columns, in the user's units
+    random: np.ndarray  # (u, q) the random-effect terms of all levels together
+    offset: np.ndarray  # (u,)
+
+
+@dataclass(frozen=True)
+class Observations:
+    """Usable rows with their responses."""
+
+    design: Design
+    response: np.ndarray  # (n,) successes, the count, or the Gaussian value of one such row
+    trials: np.ndarray  # (n,) binomial trials of one such row; 1 in the other families
+    weight: np.ndarray  # (n,) frequency weight × the tally's count; positive
+    count: np.ndarray  # (n,) input rows that each row stands for

@@ -1,0 +1,1 @@
+"""Where the rows and nodes live: in this process, or on Spark."""

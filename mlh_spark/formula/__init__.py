@@ -1,0 +1,1 @@
+"""Parsing formulas, and their frozen encoding."""

@@ -1,0 +1,1 @@
+"""The estimators. None of them knows an engine."""

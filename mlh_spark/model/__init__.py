@@ -1,0 +1,1 @@
+"""The fitted model: its files, scoring, metrics and summary."""
