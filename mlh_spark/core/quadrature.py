@@ -1,0 +1,172 @@
+"""One-dimensional integrals of a Gaussian cavity times the likelihood of a group's cells.
+
+Each group has its own standard coordinate s: the linear predictors are `predictor + scale · s`,
+and the cavity is exp(−curvature · s²/2 − slope · s). The product, the tilted density, is
+log-concave, and close to the standard normal once the sites have settled.
+
+A group takes the cheapest rule that passes its error check: Gauss-Hermite rules first, then
+ever finer trapezoid rules between limits that are searched for.
+"""
+
+from collections.abc import Iterator
+from functools import cache
+from math import factorial
+from typing import NamedTuple
+
+import numpy as np
+
+from mlh_spark.core.families import Family, hermite_rule
+
+BLOCK = 40_000  # cells × points at a time, so that the work stays in the processor's cache
+HERMITE_RULES = ((9, 1.0, 2e-3), (25, 2.0, 1e-3))  # points, widest scale, largest tail coefficient
+TRAPEZOID_POINTS = (33, 65, 129, 257, 513, 1025, 2049, 8193)
+TRAPEZOID_STEP = 0.6  # on the link's scale: resolves the bend of any one cell's likelihood
+TRAPEZOID_CHECK = 1e-4  # the error of the rule with every other point; this rule's is its square
+TAIL_DROP = 25.0  # the limits lie where the log density is this far below its peak
+
+
+class Integrand(NamedTuple):
+    """n groups of c cells."""
+
+    place: np.ndarray  # (n,) identifies the groups to the caller
+    predictor: np.ndarray  # (c, n)
+    size: np.ndarray  # (c, n)
+    total: np.ndarray  # (n,)
+    scale: np.ndarray  # (n,)
+    curvature: np.ndarray  # (n,)
+    slope: np.ndarray  # (n,)
+
+    def take(self, index: np.ndarray | slice) -> "Integrand":
+        return Integrand(*(part[..., index] for part in self))
+
+
+class Tilted(NamedTuple):
+    """The tilted densities of some groups as k weighted points."""
+
+    place: np.ndarray  # (n,)
+    scale: np.ndarray  # (n,)
+    points: np.ndarray  # (k, n), or (k, 1) where the groups share them
+    probability: np.ndarray  # (k, n)
+    mean: np.ndarray  # (c, k, n) of one trial of each cell
+    log_mass: np.ndarray  # (n,) leaves out Σ total · predictor
+
+    def passing(self, passed: np.ndarray) -> Iterator["Tilted"]:
+        if passed.all():
+            yield self
+        elif passed.any():
+            yield Tilted(*(x if x.shape[-1] == 1 else x.compress(passed, axis=-1) for x in self))
+
+
+def integrate(family: Family, integrand: Integrand) -> Iterator[Tilted]:
+    """Yield every group's tilted density once, in blocks."""
+    for count, widest, allowed in HERMITE_RULES:
+        points, log_weights, tail_polynomials = _hermite(count)
+        pending = integrand.scale > widest
+        for index in _blocks(integrand, ~pending, count):
+            tilted = _weigh(family, integrand.take(index), points, log_weights)
+            passed = np.abs(tail_polynomials @ tilted.probability).sum(axis=0) < allowed
+            pending[index] = ~passed
+            yield from tilted.passing(passed)
+        if not pending.any():
+            return
+        integrand = integrand.take(np.flatnonzero(pending))
+    yield from _trapezoids(family, integrand)
+
+
+def _trapezoids(family: Family, integrand: Integrand) -> Iterator[Tilted]:
+    low, high = _limits(family, integrand)
+    pending = np.ones(len(low), dtype=bool)
+    for count in TRAPEZOID_POINTS:
+        step = (high - low) / (count - 1)
+        finest = count == TRAPEZOID_POINTS[-1]
+        fine = (step * integrand.scale <= TRAPEZOID_STEP) | finest
+        ranks = np.arange(count)
+        for index in _blocks(integrand, pending & fine, count):
+            points = low[index] + step[index] * ranks[:, None]
+            tilted = _weigh(family, integrand.take(index), points, np.log(step[index]))
+            passed = (np.abs((-1.0) ** ranks @ tilted.probability) < TRAPEZOID_CHECK) | finest
+            pending[index] = ~passed
+            yield from tilted.passing(passed)
+        if not pending.any():
+            return
+
+
+def _blocks(integrand: Integrand, chosen: np.ndarray, points: int) -> Iterator[np.ndarray | slice]:
+    width = max(BLOCK // (len(integrand.size) * points), 1)
+    index = None if chosen.all() else np.flatnonzero(chosen)
+    for start in range(0, len(chosen if index is None else index), width):
+        yield slice(start, start + width) if index is None else index[start : start + width]
+
+
+@cache
+def _hermite(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A rule for plain integrals, and the two highest orthonormal polynomials that it resolves.
+
+    Their averages are the last terms of the density's Hermite series. The rule is exact up to
+    twice their degree, so its error is about their square.
+    """
+    points, weights = hermite_rule(count)
+    log_weights = np.log(weights) + points**2 / 2 + np.log(2 * np.pi) / 2
+    basis = np.polynomial.hermite_e.HermiteE.basis
+    tail = [basis(k)(points) / float(factorial(k)) ** 0.5 for k in (count - 2, count - 1)]
+    return points[:, None], log_weights[:, None], np.array(tail)
+
+
+def _log_density(
+    family: Family, integrand: Integrand, points: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    cumulant, mean = family.on_grid(integrand.predictor[:, None], integrand.scale * points)
+    linear = integrand.total * integrand.scale - integrand.slope
+    log_density = linear - integrand.curvature * (points / 2)
+    log_density *= points
+    log_density -= np.einsum("ckn,cn->kn", cumulant, integrand.size)
+    return log_density, mean
+
+
+def _weigh(
+    family: Family, integrand: Integrand, points: np.ndarray, log_weights: np.ndarray
+) -> Tilted:
+    mass, mean = _log_density(family, integrand, points)
+    mass += log_weights
+    peak = mass.max(axis=0)
+    mass -= peak
+    np.exp(mass, out=mass)
+    total = mass.sum(axis=0)
+    mass /= total
+    return Tilted(integrand.place, integrand.scale, points, mass, mean, peak + np.log(total))
+
+
+def _mode(family: Family, integrand: Integrand) -> np.ndarray:
+    """Newton's method inside a shrinking bracket, to a tenth of the density's width."""
+    _, predictor, size, total, scale, curvature, slope = integrand
+    mode = np.zeros(len(total))
+    low, high = mode - np.inf, mode + np.inf
+    reach = 2 / scale
+    for _ in range(400):
+        mean = family.mean(predictor + scale * mode)
+        gradient = scale * (total - (size * mean).sum(axis=0)) - curvature * mode - slope
+        bend = scale**2 * (size * family.variance(mean)).sum(axis=0) + curvature
+        moving = gradient**2 > 0.01 * bend
+        if not moving.any():
+            break
+        low, high = np.where(gradient > 0, mode, low), np.where(gradient > 0, high, mode)
+        guess = mode + np.clip(gradient / bend, -reach, reach)
+        guess = np.where((low < guess) & (guess < high), guess, (low + high) / 2)
+        mode = np.where(moving, guess, mode)
+        reach = 1.5 * reach
+    return mode
+
+
+def _limits(family: Family, integrand: Integrand) -> np.ndarray:
+    """(2, n) points either side of the mode beyond which the density is negligible.
+
+    The cavity alone falls far enough within a known distance; bisect the logarithm below that.
+    """
+    mode = _mode(family, integrand)
+    floor = _log_density(family, integrand, mode[None])[0] - TAIL_DROP
+    distance = np.array([[-1.0], [1.0]]) * np.sqrt(2.2 * TAIL_DROP / integrand.curvature)
+    for halvings in range(8):
+        nearer = distance * np.exp(-10 / 2**halvings)
+        outside = _log_density(family, integrand, mode + nearer)[0] < floor
+        distance = np.where(outside, nearer, distance)
+    return mode + distance

@@ -1,0 +1,85 @@
+"""Sweep at fixed parameters until the sites stop changing."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mlh_spark.core.filter import Smoothed
+from mlh_spark.core.sites import Rule
+from mlh_spark.core.sweep import Point, Renewal, Totals, Warm, fall, renew, rise
+from mlh_spark.core.tree import Tree
+
+MAX_SWEEPS = 200
+LEAST_DAMPING = 0.1
+FASTEST_RATE = 0.03  # never count on a sweep to shrink the movement by more than this
+PATIENCE = 12  # sweeps without a new smallest movement, after which it is rounding or a cycle
+
+
+@dataclass(frozen=True)
+class Request:
+    point: Point
+    rule: Rule
+    tolerance: float = 1e-3  # the movement left, which bounds the gradient's error in std errors
+    restart: bool = False  # forget the sites of earlier requests
+
+
+class Settler(ABC):
+    """The loop over sweeps. A subclass says where a sweep runs, and keeps its sites."""
+
+    def __init__(self) -> None:
+        self.cold = True
+        self.rate = 0.5  # by how much a sweep was last seen to shrink the movement
+        self.damping = 1.0
+
+    @abstractmethod
+    def sweep(self, point: Point, renewal: Renewal | None, cold: bool) -> Totals:
+        """Renew the sites if asked (from nothing if `cold`), filter and smooth."""
+
+    def settle(self, request: Request) -> Totals:
+        point, rule = request.point, request.rule
+        cold, self.cold = self.cold or request.restart, False
+        if rule.warm_up is None:
+            return self.sweep(point, Renewal(rule), cold)
+        if cold:
+            self.rate, self.damping = 0.5, 1.0
+            for place, starter in enumerate(rule.warm_up):
+                self.sweep(point, Renewal(starter), place == 0)
+        else:
+            self.sweep(point, None, False)
+
+        sizes: list[float] = []
+        for _ in range(MAX_SWEEPS):
+            totals = self.sweep(point, Renewal(rule, self.damping), False)
+            sizes.append(np.sqrt(totals.movement) / self.damping)
+            if len(sizes) > 1:
+                self._adapt(sizes[-1] / sizes[-2], totals.recoil / (sizes[-2] * self.damping) ** 2)
+            left = sizes[-1] * self.rate / (1 - self.rate)
+            if not left > request.tolerance or len(sizes) - np.argmin(sizes) > PATIENCE:
+                break
+        return replace(totals, unsettled=left**2)
+
+    def _adapt(self, ratio: float, echo: float) -> None:
+        """`echo` is the share of the last move that this one repeats; an overshoot's is negative."""
+        self.rate = float(np.clip(ratio, FASTEST_RATE, 0.9))
+        if ratio > 0.3 or echo > 0.2:
+            self.damping = float(np.clip(self.damping / max(1 - echo, 0.7), LEAST_DAMPING, 1))
+
+
+class Solver(Settler):
+    """Settles whole subtrees in this process."""
+
+    def __init__(self, tree: Tree) -> None:
+        super().__init__()
+        self.tree = tree
+        self.warm: list[Warm] | None = None
+
+    def sweep(self, point: Point, renewal: Renewal | None, cold: bool) -> Totals:
+        warm = renew(self.tree, None if cold else self.warm, point, renewal)
+        self.warm, _, totals = fall(self.tree, warm, point, rise(self.tree, warm, point))
+        return totals
+
+    def smoothed(self, point: Point) -> list[Smoothed]:
+        """The nodes' posteriors under the present sites."""
+        warm = renew(self.tree, self.warm, point, None)
+        return fall(self.tree, warm, point, rise(self.tree, warm, point)).smoothed

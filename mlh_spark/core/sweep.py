@@ -1,0 +1,203 @@
+"""A sweep of a tree: renew the sites, filter up, smooth down, and add up the statistics.
+
+Every plan runs these functions. They differ only in which levels and nodes one `Tree` holds.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from mlh_spark.core.filter import (
+    Evidence,
+    Filtered,
+    Posterior,
+    Smoothed,
+    filter_level,
+    score_level,
+    smooth_level,
+)
+from mlh_spark.core.sites import Marginal, Rule, Sites, Situation
+from mlh_spark.core.stacks import product, sandwich, sum_by
+from mlh_spark.core.tree import Level, Tree
+
+
+@dataclass(frozen=True)
+class Point:
+    """The parameters at which to sweep. The lists have an entry for each depth, the root's first."""
+
+    beta: np.ndarray  # (p,)
+    gammas: list[np.ndarray]  # (q, q) Γ; zero for the root
+    bases: list[np.ndarray]  # (d, q, q) dΓ/dθ of that level's variance parameters
+    all_columns: bool = False  # smooth the fixed-effect columns as well as the response
+
+    @property
+    def columns(self) -> int:
+        return 1 + len(self.beta) if self.all_columns else 1
+
+    def parameters_above(self, depth: int) -> int:
+        return sum(len(basis) for basis in self.bases[:depth])
+
+
+class Renewal(NamedTuple):
+    rule: Rule
+    damping: float = 1.0
+
+
+@dataclass(frozen=True)
+class Totals:
+    """Statistics that add up over levels and over parts of the tree.
+
+    With the effects integrated out and δ a change of β, the sites' log-likelihood is
+    −((1, −δ)' gram (1, −δ) + log_determinant) / 2.
+    """
+
+    gram: np.ndarray  # (1 + p, 1 + p); gram[1:, 1:] δ = gram[0, 1:] are the normal equations
+    log_determinant: float
+    squares: np.ndarray  # (d, c, c) see `filter.Score`
+    trace: np.ndarray  # (d,)
+    information: np.ndarray  # (d, d) the upper triangle counts
+    movement: float  # Σ squared change of the posteriors in this sweep, in their own sd
+    recoil: float  # the same sum for the product of this sweep's change with the last one's
+    unsettled: float = 0.0  # the movement that further sweeps are expected to add
+
+    def __add__(self, other: "Totals") -> "Totals":
+        return Totals(**{name: value + vars(other)[name] for name, value in vars(self).items()})
+
+    @staticmethod
+    def zero(point: Point) -> "Totals":
+        width, count = 1 + len(point.beta), point.parameters_above(len(point.bases))
+        squares = np.zeros((count, point.columns, point.columns))
+        information = np.zeros((count, count))
+        return Totals(np.zeros((width, width)), 0.0, squares, np.zeros(count), information, 0, 0)
+
+
+class Warm(NamedTuple):
+    """What a level keeps from one sweep to the next."""
+
+    sites: Sites | None = None
+    marginal: Marginal | None = None
+    move: np.ndarray | None = None  # (2, groups) the last change of the marginals
+
+
+class Fallen(NamedTuple):
+    warm: list[Warm]
+    smoothed: list[Smoothed]
+    totals: Totals
+
+
+def renew(tree: Tree, warm: list[Warm] | None, point: Point, how: Renewal | None) -> list[Warm]:
+    """Write the sites about the point's β, and make them anew if a rule is given."""
+    renewed = []
+    for level, state in zip(tree.levels, warm or [Warm()] * len(tree.levels), strict=True):
+        if len(level.groups):
+            sites = state.sites and state.sites.at(point.beta)
+            if how is not None:
+                prior = np.sum(point.gammas[: level.depth + 1], axis=0)
+                situation = Situation(
+                    level.groups, point.beta, prior, sites, state.marginal, how.damping
+                )
+                sites = how.rule.sites(situation)
+            state = state._replace(sites=sites)
+        renewed.append(state)
+    return renewed
+
+
+def rise(
+    tree: Tree, warm: list[Warm], point: Point, below: Evidence | None = None
+) -> list[Filtered]:
+    """Filter from the tree's last level to its first. `below` is the children's summed messages."""
+    filtered: list[Filtered] = []
+    for place in reversed(range(len(tree.levels))):
+        level = tree.levels[place]
+        if filtered:
+            below = filtered[0].message.summed(tree.levels[place + 1].parent, len(level))
+        evidence = _evidence(level, warm[place].sites, below, point)
+        gamma, basis = point.gammas[level.depth], point.bases[level.depth]
+        filtered.insert(0, filter_level(evidence, gamma, basis))
+    return filtered
+
+
+def fall(
+    tree: Tree,
+    warm: list[Warm],
+    point: Point,
+    filtered: list[Filtered],
+    above: Posterior | None = None,
+) -> Fallen:
+    """Smooth from the tree's first level to its last. `above` is the parents' posterior."""
+    if above is None:
+        terms = len(point.gammas[0])
+        above = Posterior(np.zeros((terms, point.columns, 1)), np.zeros((terms, terms, 1)))
+    states, levels, totals = [], [], Totals.zero(point)
+    for level, state, risen in zip(tree.levels, warm, filtered, strict=True):
+        smoothed = smooth_level(risen, point.gammas[level.depth], above.take(level.parent))
+        above = smoothed.posterior
+        totals += _statistics(level, point, risen, smoothed)
+        if state.sites is not None:
+            marginal = _marginal(level, above)
+            move = _move(state.marginal, marginal)
+            totals = replace(
+                totals,
+                gram=totals.gram + state.sites.gram,
+                movement=totals.movement + _inner(move, move),
+                recoil=totals.recoil + _inner(move, state.move),
+            )
+            state = Warm(state.sites, marginal, move)
+        states.append(state)
+        levels.append(smoothed)
+    return Fallen(states, levels, totals)
+
+
+def _evidence(level: Level, sites: Sites | None, below: Evidence | None, point: Point) -> Evidence:
+    """Each node's own sites times its children's messages."""
+    terms, nodes = len(point.gammas[0]), len(level)
+    if sites is None:
+        precision = np.zeros((terms, terms, nodes))
+        shift = np.zeros((terms, 1 + len(point.beta), nodes))
+    else:
+        precision, shift = sites.precision[None, None], sites.shift[None]
+        node, direction = level.groups.node, level.groups.direction
+        if direction is not None:
+            precision = direction[:, None] * direction * precision
+            shift = direction[:, None] * shift
+        if direction is not None or len(node) < nodes:
+            precision, shift = sum_by(node, precision, nodes), sum_by(node, shift, nodes)
+    if below is not None:
+        return Evidence(precision + below.precision, shift + below.shift, below.sensitivity)
+    lower = point.parameters_above(len(point.bases)) - point.parameters_above(level.depth + 1)
+    return Evidence(precision, shift, np.zeros((lower, terms, terms, nodes)))
+
+
+def _statistics(level: Level, point: Point, filtered: Filtered, smoothed: Smoothed) -> Totals:
+    totals = Totals.zero(point)
+    basis = point.bases[level.depth]
+    score = score_level(filtered, smoothed, basis)
+    first = point.parameters_above(level.depth)
+    own = slice(first, first + len(basis))
+    totals.squares[own], totals.trace[own] = score.squares, score.trace
+    totals.information[own, first:] = score.information
+    return replace(totals, gram=-filtered.explained, log_determinant=filtered.log_determinant)
+
+
+def _marginal(level: Level, posterior: Posterior) -> Marginal:
+    node, direction = level.groups.node, level.groups.direction
+    mean, covariance = posterior.mean[:, :1], posterior.covariance
+    if direction is not None or len(node) < len(level):
+        mean, covariance = Posterior(mean, covariance).take(node)
+    if direction is not None:
+        mean, covariance = product(direction[None], mean), sandwich(direction[None], covariance)
+    return Marginal(mean[0, 0], np.maximum(covariance[0, 0], 0))
+
+
+def _move(old: Marginal | None, new: Marginal) -> np.ndarray | None:
+    """The change of each marginal, scaled so that its square is twice the KL divergence."""
+    if old is None:
+        return None
+    variance = np.maximum(old.variance, new.variance) + 1e-14
+    spread = (new.variance - old.variance) / (np.sqrt(2) * variance)
+    return np.array([(new.mean - old.mean) / np.sqrt(variance), spread])
+
+
+def _inner(left: np.ndarray | None, right: np.ndarray | None) -> float:
+    return 0.0 if left is None or right is None else float(np.vdot(left, right))

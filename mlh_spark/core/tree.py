@@ -1,0 +1,85 @@
+"""The hierarchy and its cells as arrays."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Panel(NamedTuple):
+    """Groups with about the same number of cells, side by side, so that sums need no index."""
+
+    groups: np.ndarray  # (n,)
+    cells: np.ndarray  # (c, n) one past the last cell where a group has fewer than c
+    size: np.ndarray  # (c, n) 0 in those gaps
+    total: np.ndarray  # (n,)
+
+
+@dataclass(frozen=True)
+class Groups:
+    """The cells that sit on one level's nodes, sorted into groups that each get one site.
+
+    A group's cells share a node and a direction z, so they see the node's effect only through the
+    one number z'φ. With plain random intercepts a group is all of a node's cells.
+    """
+
+    node: np.ndarray  # (groups,) ascending
+    direction: np.ndarray | None  # (q, groups); None stands for z = 1
+    start: np.ndarray  # (groups + 1,) where each group's cells begin
+    pattern: np.ndarray  # (cells,) a row of `fixed` and `offset`
+    size: np.ndarray  # (cells,) binomial trials; otherwise the weighted number of rows
+    total: np.ndarray  # (cells,) the sum of the responses
+    fixed: np.ndarray  # (patterns, p)
+    offset: np.ndarray  # (patterns,)
+
+    def __len__(self) -> int:
+        return len(self.node)
+
+    @cached_property
+    def group(self) -> np.ndarray:
+        """(cells,) each cell's group."""
+        return np.repeat(np.arange(len(self)), np.diff(self.start))
+
+    @cached_property
+    def panels(self) -> list[Panel]:
+        counts = np.diff(self.start)
+        heights = np.ceil(2.5 * np.log2(counts)).astype(np.intp)  # classes at most 32% wide
+        size, total = np.append(self.size, 0.0), self.sum(self.total)
+        panels = []
+        for height in np.flatnonzero(np.bincount(heights)):
+            groups = np.flatnonzero(heights == height)
+            rank = np.arange(counts[groups].max())[:, None]
+            cells = np.where(rank < counts[groups], self.start[groups] + rank, len(self.size))
+            panels.append(Panel(groups, cells, size[cells], total[groups]))
+        return panels
+
+    def predictor(self, beta: np.ndarray) -> np.ndarray:
+        """(cells,) x'β + offset."""
+        return (self.fixed @ beta + self.offset).take(self.pattern)
+
+    def sum(self, values: np.ndarray) -> np.ndarray:
+        """Add per-cell values within each group."""
+        return np.bincount(self.group, values, len(self))
+
+
+@dataclass(frozen=True)
+class Level:
+    depth: int  # 0 is the root, whose effect is 0
+    parent: np.ndarray  # (nodes,) each node's place in the level above
+    groups: Groups
+
+    def __len__(self) -> int:
+        return len(self.parent)
+
+
+@dataclass(frozen=True)
+class Tree:
+    """Consecutive levels of part of the hierarchy, top first.
+
+    Whole top-level subtrees run from the root to the leaves. Any other run of levels exchanges
+    messages with the levels above and below it.
+    """
+
+    levels: list[Level]
+    parents: int = 1  # how many nodes the first level's `parent` refers to
