@@ -1,6 +1,6 @@
 """What shared code may ask of a table, wherever its rows live."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import Protocol, TypeVar
 
@@ -39,6 +39,15 @@ class Frame(Protocol):
         """Warnings from opening the source, for the result's `warnings`."""
 
     def select(self, names: Sequence[str]) -> "Frame": ...
+
+    def partition_values(self, name: str) -> list[str] | None:
+        """The sorted values of the `name=value` folders, or None if no folder has that name.
+
+        Opens no file. Ask the frame as it was opened: `select`, `map` and `tally` have no folders.
+        """
+
+    def keep_partitions(self, name: str, values: Collection[str]) -> "Frame":
+        """Only the folders with these values; the files of the others are never opened."""
 
     def tally(self, names: Sequence[str]) -> "Frame":
         """The distinct rows of these columns with their `COUNT`, computed once and kept.

@@ -1,0 +1,104 @@
+"""Small Arrow helpers for the engines. Unlike `pa.array` and `to_numpy`, none imports pandas."""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+import pyarrow as pa
+
+from mlh_spark.errors import InputError
+
+TABLE_ROWS = 1 << 19
+TABLE_BYTES = 64 << 20
+
+
+def from_numpy(values: np.ndarray, valid: np.ndarray | None = None) -> pa.Array:
+    """An array of numbers, null where `valid` is false."""
+    bitmap = None if valid is None else pa.py_buffer(np.packbits(valid, bitorder="little"))
+    data = pa.py_buffer(np.ascontiguousarray(values))
+    return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), [bitmap, data])
+
+
+def to_numpy(array: pa.Array) -> np.ndarray:
+    """A view of an integer array, with arbitrary values in place of nulls."""
+    kind = "i" if pa.types.is_signed_integer(array.type) else "u"
+    dtype = np.dtype(f"{kind}{array.type.byte_width}")
+    if len(array) == 0:
+        return np.empty(0, dtype)
+    return np.frombuffer(array.buffers()[1], dtype, len(array), array.offset * dtype.itemsize)
+
+
+def from_texts(texts: Sequence[str]) -> pa.Array:
+    encoded = [text.encode() for text in texts]
+    offsets = np.cumsum([0, *map(len, encoded)], dtype=np.int32)
+    buffers = [None, pa.py_buffer(offsets), pa.py_buffer(b"".join(encoded))]
+    return pa.Array.from_buffers(pa.string(), len(texts), buffers)
+
+
+def joined_bytes(array: pa.Array) -> bytes:
+    """The values of a string or binary array without nulls, end to end."""
+    _, offsets, data = array.cast(pa.large_binary()).buffers()
+    bounds = np.frombuffer(offsets, np.int64)
+    return data[bounds[array.offset] : bounds[array.offset + len(array)]].to_pybytes()
+
+
+def empty_table(schema: pa.Schema) -> pa.Table:
+    return pa.Table.from_arrays([pa.nulls(0, field.type) for field in schema], schema=schema)
+
+
+def plain_type(kind: pa.DataType) -> pa.DataType:
+    """The type of the values, whatever their layout in memory."""
+    if pa.types.is_dictionary(kind):
+        return plain_type(kind.value_type)
+    return pa.string() if kind in (pa.large_string(), pa.string_view()) else kind
+
+
+def plain_schema(schema: pa.Schema) -> pa.Schema:
+    return pa.schema([(field.name, plain_type(field.type)) for field in schema])
+
+
+def conform(table: pa.Table, schema: pa.Schema, *, keep_codes: bool = False) -> pa.Table:
+    """The columns of `schema` in its types, but for encoded strings if `keep_codes`."""
+    columns = []
+    for field in schema:
+        column = table[field.name]
+        encoded_text = pa.types.is_dictionary(column.type) and column.type.value_type == pa.string()
+        if column.type != field.type and not (
+            keep_codes and encoded_text and field.type == pa.string()
+        ):
+            column = column.cast(field.type)
+        columns.append(column)
+    return pa.Table.from_arrays(columns, names=schema.names) if columns else table.select([])
+
+
+def concatenate(tables: Sequence[pa.Table], schema: pa.Schema) -> pa.Table:
+    """One table from tables that may differ in which strings they encode."""
+    if not tables:
+        return empty_table(schema)
+    if any(table.schema != tables[0].schema for table in tables):
+        tables = [conform(table, schema) for table in tables]
+    return pa.concat_tables(tables)
+
+
+def gather(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
+    """Join small batches into tables that are worth a Python call."""
+    held: list[pa.RecordBatch] = []
+    rows = size = 0
+    for batch in batches:
+        held.append(batch)
+        rows += batch.num_rows
+        size += batch.nbytes
+        if rows >= TABLE_ROWS or size >= TABLE_BYTES:
+            yield pa.Table.from_batches(held).combine_chunks()
+            held, rows, size = [], 0, 0
+    if rows:
+        yield pa.Table.from_batches(held).combine_chunks()
+
+
+def select_fields(schema: pa.Schema, names: Sequence[str]) -> pa.Schema:
+    """The named fields, each once."""
+    for name in names:
+        if name not in schema.names:
+            raise InputError(f"there is no column {name!r}; the columns are {schema.names}")
+        if schema.names.count(name) > 1:
+            raise InputError(f"two columns are named {name!r}; rename one of them")
+    return pa.schema([schema.field(name) for name in dict.fromkeys(names)])

@@ -1,0 +1,1 @@
+"""Finding, recognising, parsing and writing data files, for both engines."""

@@ -1,0 +1,74 @@
+"""Reading Parquet files, with a damaged one named."""
+
+import gzip
+import zlib
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from mlh_spark.data.arrow import TABLE_ROWS, plain_schema
+from mlh_spark.data.files.listing import DataFile
+from mlh_spark.data.store import Store, local_path
+from mlh_spark.errors import InputError
+
+MAGIC = b"PAR1"
+
+
+@dataclass(frozen=True)
+class Parquet:
+    schema: pa.Schema
+    packed: bool = False  # the whole file is gzipped
+
+    def pieces(self, path: str, names: Sequence[str]) -> Iterator[Callable[[], pa.Table]]:
+        """Work that threads can share: a row group each, or a part of a very large one."""
+        texts = [name for name in names if self.schema.field(name).type == pa.string()]
+        with _naming(path):
+            source = _unpacked(path) if self.packed else local_path(path)
+            footer = pq.read_metadata(source)
+            reopen = partial(pq.ParquetFile, source, metadata=footer, read_dictionary=texts)
+            for group in range(footer.num_row_groups):
+                if footer.row_group(group).num_rows <= 4 * TABLE_ROWS:
+                    yield partial(_read_group, reopen, group, names, path)
+                    continue
+                with reopen(buffer_size=1 << 20, pre_buffer=False) as file:
+                    for batch in file.iter_batches(TABLE_ROWS, [group], names):
+                        yield partial(pa.Table.from_batches, [batch])
+
+
+def inspect(store: Store, file: DataFile, packed: bool) -> Parquet:
+    """Read the footer alone, unless the whole file is gzipped."""
+    with _naming(file.path):
+        if packed:
+            content = gzip.decompress(store.read_bytes(file.path))
+        else:
+            tail = store.read_bytes(file.path, max(file.size - 8, 0))
+            length = int.from_bytes(tail[:4], "little") + 8
+            if tail[4:] != MAGIC or length > file.size:
+                raise OSError("it does not end with a Parquet footer")
+            content = MAGIC + store.read_bytes(file.path, file.size - length)
+        return Parquet(plain_schema(pq.ParquetFile(pa.BufferReader(content)).schema_arrow), packed)
+
+
+def _unpacked(path: str) -> pa.Buffer:
+    with gzip.open(local_path(path)) as file:
+        return pa.py_buffer(file.read())
+
+
+def _read_group(
+    reopen: Callable[[], pq.ParquetFile], group: int, names: Sequence[str], path: str
+) -> pa.Table:
+    with _naming(path), reopen() as file:
+        return file.read_row_group(group, names, use_threads=False)
+
+
+@contextmanager
+def _naming(path: str) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, EOFError, zlib.error, pa.ArrowInvalid, UnicodeError) as error:
+        cause = " ".join(str(error).split())
+        raise InputError(f"{path} is damaged or cut short: {cause}") from None

@@ -1,0 +1,174 @@
+"""Files and folders, on this machine or behind Hadoop."""
+
+import os
+import re
+import shutil
+import stat
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import BinaryIO, NamedTuple, Protocol
+from urllib.parse import unquote
+
+
+class Entry(NamedTuple):
+    name: str
+    is_dir: bool
+    size: int
+
+
+class Store(Protocol):
+    """A file system. A missing file raises `FileNotFoundError`, and other failures `OSError`."""
+
+    def join(self, path: str, *names: str) -> str: ...
+
+    def resolve(self, path: str) -> str:
+        """The absolute URI, unescaped as Spark reads it: equal for two spellings of one path."""
+
+    def exists(self, path: str) -> bool: ...
+
+    def is_dir(self, path: str) -> bool: ...
+
+    def size(self, path: str) -> int: ...
+
+    def entries(self, path: str) -> Sequence[Entry]:
+        """What a folder holds, sorted by name."""
+
+    def list(self, path: str) -> Sequence[str]:
+        """The sorted names in a folder."""
+
+    def read_bytes(self, path: str, start: int = 0, length: int | None = None) -> bytes: ...
+
+    def write_bytes(self, path: str, content: bytes) -> None:
+        """Create or replace a whole file and its folders, atomically if the file system can."""
+
+    def create_exclusive(self, path: str, content: bytes = b"") -> bool:
+        """Create a file; False, with nothing changed, if it exists."""
+
+    def concatenate(self, path: str, head: bytes, parts: Sequence[str]) -> None:
+        """Write `head` and then each of the files `parts` to a new file, in bounded memory."""
+
+    def delete(self, path: str) -> None:
+        """Remove a file or a folder with all in it, if it exists."""
+
+    def make_dirs(self, path: str) -> None: ...
+
+    def rename(self, source: str, target: str) -> None:
+        """Move a file or folder. A file replaces a file; any other existing target is an error."""
+
+
+def is_remote(path: str) -> bool:
+    """Whether this is a URI that only Hadoop can open."""
+    return bool(re.match(r"[A-Za-z][\w+.-]+:/", path)) and not path.startswith("file:")
+
+
+def local_path(path: str) -> str:
+    """The operating system's name for a plain path or a `file:` URI, escaped or not."""
+    if not path.startswith("file:"):
+        return os.path.expanduser(path) or "."
+    plain = re.sub(r"^file:(//(localhost)?(?=/))?", "", path)
+    escaped_part = plain[: plain.rfind("%")] + plain[plain.rfind("%") :].split("/")[0]
+    return plain if os.path.exists(escaped_part) else unquote(plain)
+
+
+def sibling(path: str, purpose: str) -> str:
+    """A new name beside `path`, hidden from readers of the folder."""
+    folder, slash, name = path.rstrip("/").rpartition("/")
+    return f"{folder}{slash}.{name[:100]}.{purpose}-{os.urandom(6).hex()}"
+
+
+class LocalStore:
+    """This machine's files."""
+
+    def join(self, path: str, *names: str) -> str:
+        return os.path.join(path, *names)
+
+    def resolve(self, path: str) -> str:
+        return "file://" + os.path.realpath(local_path(path))
+
+    def exists(self, path: str) -> bool:
+        return os.path.exists(local_path(path))
+
+    def is_dir(self, path: str) -> bool:
+        return os.path.isdir(local_path(path))
+
+    def size(self, path: str) -> int:
+        return os.path.getsize(local_path(path))
+
+    def entries(self, path: str) -> Sequence[Entry]:
+        found = []
+        for name in self.list(path):
+            try:
+                status = os.stat(os.path.join(local_path(path), name))
+            except FileNotFoundError:
+                if name.startswith((".", "_")):  # an editor's lock, or another writer's scratch
+                    continue
+                raise
+            found.append(Entry(name, stat.S_ISDIR(status.st_mode), status.st_size))
+        return found
+
+    def list(self, path: str) -> Sequence[str]:
+        return sorted(os.listdir(local_path(path)))
+
+    def read_bytes(self, path: str, start: int = 0, length: int | None = None) -> bytes:
+        with open(local_path(path), "rb") as file:
+            file.seek(start)
+            return file.read(length)
+
+    def write_bytes(self, path: str, content: bytes) -> None:
+        with self._drafted(path, content) as draft:
+            os.replace(draft, local_path(path))
+
+    def create_exclusive(self, path: str, content: bytes = b"") -> bool:
+        try:
+            with self._drafted(path, content) as draft:
+                try:
+                    os.link(draft, local_path(path))  # appears with all its content
+                except OSError:  # it exists, or the file system has no hard links
+                    with _new_file(local_path(path)) as file:
+                        file.write(content)
+        except FileExistsError:
+            if self.exists(path):
+                return False
+            raise
+        return True
+
+    def concatenate(self, path: str, head: bytes, parts: Sequence[str]) -> None:
+        with _new_file(local_path(path)) as file:
+            file.write(head)
+            for part in parts:
+                with open(local_path(part), "rb") as source:
+                    shutil.copyfileobj(source, file)
+
+    def delete(self, path: str) -> None:
+        path = local_path(path)
+        if os.path.isdir(path) and not os.path.islink(path):
+            shutil.rmtree(path)
+        elif os.path.lexists(path):
+            os.remove(path)
+
+    def make_dirs(self, path: str) -> None:
+        os.makedirs(local_path(path), exist_ok=True)
+
+    def rename(self, source: str, target: str) -> None:
+        if self.is_dir(target) or (self.is_dir(source) and self.exists(target)):
+            raise FileExistsError(f"cannot move {source} to {target}, which exists")
+        os.replace(local_path(source), local_path(target))
+
+    @contextmanager
+    def _drafted(self, path: str, content: bytes) -> Iterator[str]:
+        draft = sibling(local_path(path), "new")
+        try:
+            with _new_file(draft) as file:
+                file.write(content)
+            yield draft
+        finally:
+            self.delete(draft)
+
+
+@contextmanager
+def _new_file(path: str) -> Iterator[BinaryIO]:
+    os.makedirs(os.path.dirname(path) or ".", exist_ok=True)
+    with open(path, "xb") as file:
+        yield file
+        file.flush()
+        os.fsync(file.fileno())

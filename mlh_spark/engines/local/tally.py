@@ -1,0 +1,156 @@
+"""Counting the distinct rows of a stream of tables.
+
+Each table is collapsed on its own thread. The results are merged whenever they outgrow what has
+been merged so far, so the work is linear in the rows and the memory in the distinct rows.
+"""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from mlh_spark.data.arrow import from_numpy, plain_type, to_numpy
+from mlh_spark.data.distinct import distinct_rows, run_starts
+from mlh_spark.data.frame import COUNT
+from mlh_spark.engines.local.threads import map_ahead
+from mlh_spark.errors import InputError
+
+MERGE_ROWS = 1 << 22
+SMALL_RANGE = 1 << 10  # integers this close together are their own codes
+
+
+class Coded(NamedTuple):
+    """A column as positions in `values`, which may hold a null and may hold repeats."""
+
+    codes: np.ndarray
+    values: pa.Array
+
+
+class Counted(NamedTuple):
+    columns: list[Coded]
+    counts: np.ndarray
+
+
+def collapse(table: pa.Table, names: Sequence[str]) -> Counted:
+    """Count the rows of one table."""
+    columns = [_encode(table[name], name) for name in names]
+    if COUNT in table.column_names:
+        return _sum_counts(columns, to_numpy(table[COUNT].combine_chunks()))
+    bits = [(len(column.values) - 1).bit_length() for column in columns]
+    if sum(bits) > 63:
+        return _sum_counts(columns, np.ones(table.num_rows, np.int64))
+
+    key = _pack(columns, bits, table.num_rows)
+    key.sort()
+    starts = np.flatnonzero(run_starts(key))
+    counts = np.diff(starts, append=len(key))
+    key = key[starts]
+    unpacked = []
+    for column, width in zip(columns[::-1], bits[::-1], strict=True):
+        unpacked.append(Coded(_narrow(key & ((1 << width) - 1), column.values), column.values))
+        key >>= width
+    return Counted(unpacked[::-1], counts)
+
+
+def merge_all(parts: Iterable[Counted], names: Sequence[str]) -> pa.Table | None:
+    """The tally, with strings encoded by one sorted dictionary a column; None without parts."""
+    held: list[Counted] = []
+    rows, limit = 0, MERGE_ROWS
+    for part in parts:
+        if rows > limit:
+            held = [_merge(held)]
+            rows = len(held[0].counts)
+            limit = max(MERGE_ROWS, 3 * rows)
+        held.append(part)
+        rows += len(part.counts)
+    if not held:
+        return None
+    columns, counts = _merge(held)
+    return pa.Table.from_arrays([*map_ahead(_decode, columns), from_numpy(counts)], [*names, COUNT])
+
+
+def _pack(columns: Sequence[Coded], bits: Sequence[int], rows: int) -> np.ndarray:
+    """The codes side by side in one integer, built in blocks that stay in the processor's cache."""
+    key = np.zeros(rows, np.int64 if sum(bits) > 31 else np.int32)
+    for start in range(0, rows, 1 << 15):
+        block = key[start : start + (1 << 15)]
+        for column, width in zip(columns, bits, strict=True):
+            block <<= width
+            block |= column.codes[start : start + len(block)]
+    return key
+
+
+def _narrow(codes: np.ndarray, values: pa.Array) -> np.ndarray:
+    return codes.astype(np.min_scalar_type(-len(values)))
+
+
+def _encode(column: pa.ChunkedArray, name: str) -> Coded:
+    if pa.types.is_nested(column.type):
+        raise InputError(f"column {name!r} holds {column.type}; a model needs numbers or labels")
+    if column.type == pa.float16():
+        column = column.cast(pa.float32())
+    array = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+    if pa.types.is_null(array.type):
+        return Coded(np.zeros(len(array), np.int8), pa.nulls(1))
+    if pa.types.is_integer(array.type) and not array.null_count:
+        numbers = to_numpy(array)
+        low, high = numbers.min(), numbers.max()
+        if (
+            int(high) - int(low) < SMALL_RANGE
+            and numbers.dtype.kind == "i"
+            and numbers.itemsize > 1
+        ):
+            values = np.arange(high - low + 1, dtype=numbers.dtype) + low
+            return Coded(numbers - low if low else numbers, from_numpy(values))
+    if not pa.types.is_dictionary(array.type):
+        array = pc.dictionary_encode(array, null_encoding="encode")
+    codes = to_numpy(array.indices.cast(pa.int32()))
+    values = array.dictionary.cast(plain_type(array.type))
+    if not array.indices.null_count:
+        return Coded(codes, values)
+    missing = to_numpy(array.indices.is_null().cast(pa.uint8()))
+    with_null = pa.concat_arrays([values, pa.nulls(1, values.type)])
+    return Coded(np.where(missing, np.int32(len(values)), codes), with_null)
+
+
+def _sum_counts(columns: Sequence[Coded], counts: np.ndarray) -> Counted:
+    if not columns:
+        return Counted([], counts.sum(keepdims=True))
+    rows, group = distinct_rows([c.codes for c in columns], [len(c.values) for c in columns])
+    sums = np.zeros(len(rows), np.int64)
+    np.add.at(sums, group, counts)
+    return Counted([Coded(column.codes[rows], column.values) for column in columns], sums)
+
+
+def _merge(parts: list[Counted]) -> Counted:
+    """Merge the parts, emptying the list to free their memory."""
+    columns = list(map_ahead(_unify, zip(*(part.columns for part in parts), strict=True)))
+    counts = np.concatenate([part.counts for part in parts])
+    parts.clear()
+    return _sum_counts(columns, counts)
+
+
+def _unify(pieces: Sequence[Coded]) -> Coded:
+    """Chain the pieces of a column, on values that are distinct and, if text, sorted."""
+    encoded = pc.dictionary_encode(pa.concat_arrays([p.values for p in pieces]), "encode")
+    values, recode = encoded.dictionary, to_numpy(encoded.indices)
+    if values.type == pa.string():
+        order = pc.sort_indices(values)
+        values, recode = values.take(order), np.argsort(to_numpy(order))[recode]
+    recodes = np.split(_narrow(recode, values), np.cumsum([len(p.values) for p in pieces[:-1]]))
+    codes = [table.take(piece.codes) for table, piece in zip(recodes, pieces, strict=True)]
+    return Coded(np.concatenate(codes), values)
+
+
+def _decode(column: Coded) -> pa.Array:
+    codes, values = column
+    if values.type != pa.string():
+        return values.take(from_numpy(codes))
+    used = np.zeros(len(values), bool)
+    used[codes] = True
+    used &= to_numpy(values.is_valid().cast(pa.uint8())).view(bool)
+    position = np.maximum(np.cumsum(used, dtype=np.int32) - 1, 0)
+    indices = from_numpy(position[codes], used[codes] if values.null_count else None)
+    return pa.DictionaryArray.from_arrays(indices, values.take(from_numpy(np.flatnonzero(used))))
