@@ -1,0 +1,1 @@
+"""Two-level conjugate models, after Tak, Kelly and Morris (the R package Rgbp)."""

@@ -1,0 +1,1 @@
+"""Multilevel models for a sample of contingency tables, after Montero Díaz and Guerra Ones."""

@@ -1,0 +1,228 @@
+"""Iterative generalised least squares, table by table.
+
+Table j has F_j = X_j Γ + Z_j u_j + e_j, with covariance V_j = Z_j Ω Z_j′ + diag(Σ_i / n_ij), which
+is linear in θ: V_j = Σ_k θ_k G_jk. Two steps alternate:
+
+- Γ by generalised least squares, given V;
+- θ by regressing vec(r r′) on the columns vec(G_k), weighted by (V ⊗ V)⁻¹: min ‖W θ − f‖.
+
+Neither V ⊗ V nor W is formed: (W′W)_kl = Σ_j tr(V⁻¹ G_k V⁻¹ G_l) and (W′f)_k = Σ_j r′V⁻¹ G_k V⁻¹ r.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mlh_spark.contingency.sample import Parameters, Stack
+
+MAX_ROUNDS = 200
+MAX_HALVINGS = 30
+TOLERANCE = 1e-7  # of a step, in standard errors
+
+
+class VarianceStep(NamedTuple):
+    """The singular value decomposition W = U S V′ of the variance step."""
+
+    singular_values: np.ndarray  # (P,) falling; exactly 0 past the numerical rank
+    directions: np.ndarray  # (P, P) the rows are the columns of V
+    projections: np.ndarray  # (P,) U′f
+    total: float  # ‖f‖²
+
+    @property
+    def full_rank(self) -> int:
+        return int(np.count_nonzero(self.singular_values))
+
+    def solution(self, rank: int) -> np.ndarray:
+        """The paper's equation 7."""
+        return (self.projections[:rank] / self.singular_values[:rank]) @ self.directions[:rank]
+
+    def residual_norm(self, rank: int) -> float:
+        return float(np.sqrt(max(self.total - np.sum(self.projections[:rank] ** 2), 0)))
+
+    def covariance(self, rank: int) -> np.ndarray:
+        """2 (W′W)⁻¹ on the directions that were kept (Goldstein and Rasbash)."""
+        scaled = self.directions[:rank] / self.singular_values[:rank, None]
+        return 2 * scaled.T @ scaled
+
+
+class State(NamedTuple):
+    """Both regressions at one θ."""
+
+    theta: np.ndarray
+    gamma: np.ndarray
+    gamma_covariance: np.ndarray
+    step: VarianceStep
+    deviance: float  # −2 × the normal log-likelihood of F, less its constant
+
+
+class Estimate(NamedTuple):
+    """Where the iteration ended."""
+
+    state: State
+    rank: int
+    rounds: int
+    converged: bool
+
+
+def gsk_fit(stacks: Sequence[Stack]) -> np.ndarray:
+    """Γ by weighted least squares under sampling variation alone: the paper's appendix."""
+    return _fixed_step(stacks, [_block_diagonal(np.linalg.inv(s.sampling)) for s in stacks])[0]
+
+
+def sampling_theta(stacks: Sequence[Stack], parameters: Parameters) -> np.ndarray:
+    """θ under sampling variation alone: no Ω, and each Σ the mean of n × the GSK covariance."""
+    sums, rows = np.zeros(()), np.zeros(())
+    for stack in stacks:
+        member = stack.share > 0
+        totals = member / stack.share.sum(-1, keepdims=True)
+        sums = sums + np.einsum("jis,jiab->sab", totals, stack.sampling)
+        rows = rows + member.sum((0, 1))
+    return parameters.coordinates(np.zeros(parameters.between.shape[1:]), (sums.T / rows).T)
+
+
+def start(stacks: Sequence[Stack], parameters: Parameters) -> State:
+    """The first variance step, on the residuals of the GSK fit."""
+    return evaluate(stacks, parameters, sampling_theta(stacks, parameters), gsk_fit(stacks))
+
+
+def iterate(
+    stacks: Sequence[Stack],
+    parameters: Parameters,
+    state: State,
+    choose_rank: Callable[[VarianceStep], int],
+) -> Estimate:
+    """Alternate the two steps from `state`. A step is shortened only to keep V positive definite,
+    or to damp an oscillation; neither moves the fixed point.
+    """
+    pace, last_move = 1.0, np.zeros_like(state.theta)
+    for rounds in range(1, MAX_ROUNDS + 1):
+        step = state.step
+        rank = min(choose_rank(step), step.full_rank)
+        move = step.solution(rank) - state.theta
+        weighted = step.singular_values[:, None] * step.directions / np.sqrt(2)
+        length = np.linalg.norm(weighted @ move)
+        if length < TOLERANCE and np.linalg.norm(move) <= 1e-5 * np.linalg.norm(state.theta):
+            return Estimate(state, rank, rounds, True)
+        overshot = (weighted @ move) @ (weighted @ last_move) < -(length**2) / 2
+        reverses = overshot and length > np.linalg.norm(weighted @ last_move) / 2
+        pace = pace / 2 if reverses else min(1.0, 1.25 * pace)
+        moved = _advance(stacks, parameters, state.theta, pace * move)
+        if moved is None:
+            break
+        state, last_move = moved, move
+    return Estimate(state, min(rank, state.step.full_rank), rounds, False)
+
+
+def evaluate(
+    stacks: Sequence[Stack],
+    parameters: Parameters,
+    theta: np.ndarray,
+    gamma: np.ndarray | None = None,
+) -> State:
+    """Take both steps at θ, or only the second at a given Γ.
+
+    Raises `LinAlgError` unless every table's covariance is positive definite.
+    """
+    level_two, level_one = parameters.level_two(theta), parameters.level_one(theta)
+    precisions, deviance = [], 0.0
+    for stack in stacks:
+        covariance = stack.random @ level_two @ stack.random.swapaxes(1, 2)
+        covariance += _block_diagonal(np.tensordot(stack.share, level_one, 1))
+        pivots = np.diagonal(np.linalg.cholesky(covariance), axis1=1, axis2=2)
+        deviance += 2 * np.log(pivots).sum()
+        precisions.append(np.linalg.inv(covariance))
+    best, gamma_covariance = _fixed_step(stacks, precisions)
+    gamma = best if gamma is None else gamma
+
+    normal, right, total = np.zeros((parameters.count,) * 2), np.zeros(parameters.count), 0.0
+    for stack, precision in zip(stacks, precisions, strict=True):
+        residuals = stack.values - stack.fixed @ gamma
+        weighted = np.einsum("jde,je->jd", precision, residuals)
+        distances = np.einsum("jd,jd->j", weighted, residuals)
+        normal += _normal_matrix(stack, precision, parameters)
+        right += _right_side(stack, weighted, parameters)
+        total, deviance = total + distances @ distances, deviance + distances.sum()
+    return State(theta, gamma, gamma_covariance, _decompose(normal, right, total), deviance)
+
+
+def _advance(
+    stacks: Sequence[Stack], parameters: Parameters, theta: np.ndarray, move: np.ndarray
+) -> State | None:
+    for halvings in range(MAX_HALVINGS):
+        try:
+            return evaluate(stacks, parameters, theta + move / 2**halvings)
+        except np.linalg.LinAlgError:
+            continue
+    return None
+
+
+def _fixed_step(
+    stacks: Sequence[Stack], precisions: Sequence[np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Γ = (X′V⁻¹X)⁻¹ X′V⁻¹F, and its covariance."""
+    width = stacks[0].fixed.shape[2]
+    normal, right = np.zeros((width, width)), np.zeros(width)
+    for stack, precision in zip(stacks, precisions, strict=True):
+        weighted = precision @ stack.fixed
+        normal += np.tensordot(weighted, stack.fixed, ((0, 1), (0, 1)))
+        right += np.tensordot(weighted, stack.values, ((0, 1), (0, 1)))
+    covariance = np.linalg.inv(normal)
+    return covariance @ right, covariance
+
+
+def _normal_matrix(stack: Stack, precision: np.ndarray, parameters: Parameters) -> np.ndarray:
+    """One stack's part of W′W. With G = L E L′, the trace is tr(E A E* A′) for A = L′V⁻¹L*."""
+    tables, rows, _ = stack.share.shape
+    between, within = parameters.between, parameters.within
+    m = within.shape[1]
+    reach = precision @ stack.random
+    overlap = stack.random.swapaxes(1, 2) @ reach
+    by_row, pairs = reach.reshape(tables, rows, m, -1), precision.reshape(tables, rows, m, rows, m)
+
+    two_two = np.tensordot(overlap, overlap, (0, 0))  # [a, c, b, d]
+    two_two = np.tensordot(np.tensordot(between, two_two, ((1, 2), (0, 2))), between.T, 2)
+    one_two = np.tensordot(stack.share, np.einsum("jiac,jibd->jiabcd", by_row, by_row), [(0, 1)] * 2)
+    one_two = np.einsum("kab,sabl->skl", within, np.tensordot(one_two, between.T, 2))
+    one_one = np.einsum("jiakc,jibkd->jabcdik", pairs, pairs).reshape(tables, -1, rows, rows)
+    one_one = np.tensordot(stack.share, one_one @ stack.share[:, None], ((0, 1), (0, 2)))
+    flat = within.reshape(len(within), m * m)
+    one_one = np.einsum("sxt,klx->sktl", one_one, np.kron(flat[:, None], flat[None]))
+
+    own = parameters.count - len(between)
+    one_two = one_two.reshape(own, -1)
+    return np.block([[two_two, one_two.T], [one_two, one_one.reshape(own, own)]])
+
+
+def _right_side(stack: Stack, weighted: np.ndarray, parameters: Parameters) -> np.ndarray:
+    """One stack's part of W′f, from V⁻¹r."""
+    pull = np.einsum("jdq,jd->jq", stack.random, weighted)
+    by_row = weighted.reshape(*stack.share.shape[:2], -1)
+    squares = by_row[..., :, None] * by_row[..., None, :]
+    return parameters.coordinates(pull.T @ pull, np.tensordot(stack.share, squares, [(0, 1)] * 2))
+
+
+def _decompose(normal: np.ndarray, right: np.ndarray, total: float) -> VarianceStep:
+    """The SVD of W from W′W and W′f.
+
+    The columns of W differ in length by a factor of n. They are brought to one length before the
+    square root is taken, so that small singular values keep their digits and true zeros show.
+    """
+    if not (np.diag(normal) > 0).all():
+        raise np.linalg.LinAlgError("a covariance is singular to working precision")
+    lengths = np.sqrt(np.diag(normal))
+    values, vectors = np.linalg.eigh(normal / np.outer(lengths, lengths))
+    kept = values > 1e-13 * values[-1]
+    roots, vectors = np.sqrt(values[kept]), vectors[:, kept]
+    left, singular_values, directions = np.linalg.svd(roots[:, None] * vectors.T * lengths)
+    projections = left.T @ (vectors.T @ (right / lengths) / roots)
+    zeros = np.zeros(len(right) - len(roots))
+    return VarianceStep(
+        np.append(singular_values, zeros), directions, np.append(projections, zeros), total
+    )
+
+
+def _block_diagonal(blocks: np.ndarray) -> np.ndarray:
+    """(J, I, m, m) to (J, I m, I m)."""
+    tables, rows, m, _ = blocks.shape
+    return np.einsum("jiab,ik->jiakb", blocks, np.eye(rows)).reshape(tables, rows * m, rows * m)
