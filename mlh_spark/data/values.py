@@ -6,7 +6,7 @@ The work is done on a column's distinct values wherever they are known.
 import re
 import unicodedata
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -16,19 +16,20 @@ from mlh_spark.data.buffers import strings, to_arrow, to_numpy
 from mlh_spark.data.frame import Conventions
 from mlh_spark.errors import InputError
 
-Column = pa.Array | pa.ChunkedArray
+Column: TypeAlias = pa.Array | pa.ChunkedArray
 
 INEXACT_LABEL = (
     "a floating-point number too large to be an exact id (store ids as text or integers)"
 )
+NO_NUMBER = r"(?i)^(|na|[+-]?nan|null|\\n)$"  # what is missing in a column of numbers
 
 _NUMBER = r"(?i)^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)$"
-_NO_NUMBER = r"(?i)^(|na|[+-]?nan|null|\\n)$"
 _THOUSANDS = r"^[+-]?[1-9]\d{0,2}\.\d{3}$"  # 1.234 beside decimal commas is 1234 to some
 _SCIENTIFIC = r"^-?[1-9](\.\d+[eE]\+?|[eE]\+)\d\d?$"  # how R, pandas and Spark print big floats
 _TIMESTAMP = r"^(\d{4}-\d\d-\d\d)[T ](\d\d:\d\d:\d\d)(?:(\.\d*[1-9])0*|\.0+)?(?:Z|\+00:?00)?$"
 _DECOMPOSED = r"[\p{M}\x{1100}-\x{11FF}\x{2126}\x{212A}\x{212B}\x{F900}-\x{FAFF}]"
 _MAY_CHANGE = r"\d[.,:+]\d|[eE]\+|^(True|TRUE|False|FALSE)$|[^\x00-\x7f]"
+_SMALL_RANGE = 4096
 
 
 class Numbers(NamedTuple):
@@ -51,6 +52,10 @@ class Labels(NamedTuple):
         valid = self.codes >= 0 if valid is None else valid & (self.codes >= 0)
         indices = to_arrow(self.codes if valid.all() else np.where(valid, self.codes, 0), valid)
         return pa.DictionaryArray.from_arrays(indices, self.dictionary, safe=False)
+
+    def without(self, flags: np.ndarray) -> "Labels":
+        """The same column with the flagged labels made missing."""
+        return self._replace(codes=np.where(self.rows_where(flags), -1, self.codes))
 
     def rows_where(self, flags: np.ndarray) -> np.ndarray:
         """For each row, whether it has one of the flagged labels."""
@@ -111,7 +116,13 @@ def canonical_label(text: str, decimal: str = ".") -> str:
 
 
 def dictionary_codes(column: Column) -> tuple[np.ndarray, pa.Array]:
-    """Each row's place (int32, -1 for null) among the column's values, as they are stored."""
+    """Each row's place (int32, -1 for null) among stored values, of which some may not occur."""
+    if pa.types.is_signed_integer(column.type) and len(column) and not column.null_count:
+        numbers = to_numpy(_whole(column))
+        low, high = int(numbers.min()), int(numbers.max())
+        if high - low < min(len(numbers), _SMALL_RANGE):  # no need to hash
+            codes = np.subtract(numbers, low, dtype=np.int64).astype(np.int32)
+            return codes, to_arrow(low + np.arange(high - low + 1))
     if not pa.types.is_dictionary(column.type):
         if not is_numeric(column.type) and not _is_string(column.type):
             column = _text(_whole(column))
@@ -162,7 +173,7 @@ def _parse(text: pa.Array, conventions: Conventions, logical: bool) -> tuple[np.
         except pa.ArrowInvalid:
             pass  # not all are plain numbers: look at each
     text = pc.utf8_trim_whitespace(text)
-    missing = to_numpy(text.is_null()) | matches(text, _NO_NUMBER)
+    missing = to_numpy(text.is_null()) | matches(text, NO_NUMBER)
     missing |= to_numpy(pc.is_in(text, value_set=strings(conventions.missing)))
     number = ~missing
     if conventions.decimal != ".":
