@@ -1,1 +1,54 @@
 """The estimators. None of them knows an engine."""
+
+from collections.abc import Callable
+from importlib import import_module
+from typing import TYPE_CHECKING, NamedTuple
+
+from mlh_spark.errors import InputError
+
+if TYPE_CHECKING:
+    from mlh_spark.methods.problem import Estimate, Problem
+
+PLANS = ("driver", "subtrees", "levels")
+GAUSSIAN, COUNTS = ("gaussian",), ("binomial", "poisson")
+
+
+class Method(NamedTuple):
+    name: str
+    families: tuple[str, ...]
+    title: str
+    home: str  # module.function in this package, imported on use
+    vectors: bool = False  # takes vector effects
+    plans: tuple[str, ...] = PLANS  # the local engine counts as `driver`
+
+    def load(self) -> "Callable[[Problem], Estimate]":
+        module, function = self.home.split(".")
+        return getattr(import_module(f"{__name__}.{module}"), function)
+
+
+# A family's default comes first.
+METHODS = (
+    Method("ep", COUNTS, "expectation propagation", "ep.fit", vectors=True),
+    Method("reml", GAUSSIAN, "restricted maximum likelihood", "gaussian.fit_reml", vectors=True),
+    Method("ml", GAUSSIAN, "maximum likelihood", "gaussian.fit_ml", vectors=True),
+    Method("kf", GAUSSIAN, "EM on the Kalman filter", "kf.fit_gaussian", vectors=True),
+    Method("kf", COUNTS, "the Kalman filter on Taylor sites (PQL-1)", "kf.fit", vectors=True),
+)
+ALIASES = {"pql1": "kf"}
+
+
+def find_method(name: str | None, family: str) -> Method:
+    """The method of this name for a family, or the family's default."""
+    offered = [method for method in METHODS if family in method.families]
+    if not offered:
+        raise InputError(f"unknown family {family!r}; choose binomial, gaussian or poisson")
+    for method in offered:
+        if name is None or method.name == ALIASES.get(name, name):
+            return method
+    names = ", ".join(method.name for method in offered)
+    raise InputError(f"there is no method {name!r} for the {family} family; choose from {names}")
+
+
+def method_names(family: str, wanted: Callable[[Method], bool]) -> str:
+    """For a message: the family's methods that can do something."""
+    return ", ".join(m.name for m in METHODS if family in m.families and wanted(m))

@@ -1,0 +1,64 @@
+"""Method `ep`: maximise the marginal likelihood as expectation propagation evaluates it.
+
+When the sites are at rest, the gradient of that likelihood is the one of the Gaussian model that
+they define: X'(y − E μ) for β, and the filter's score for Γ.
+"""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+
+from mlh_spark.core.propagation import MomentMatched
+from mlh_spark.core.settle import Request
+from mlh_spark.core.sites import Taylor
+from mlh_spark.methods.information import coefficient_covariance
+from mlh_spark.methods.problem import Estimate, Parameters, Problem
+from mlh_spark.methods.quasi import fit_quasi
+from mlh_spark.methods.search import maximise
+from mlh_spark.methods.steps import Slope, Space, joint_information
+
+log = logging.getLogger(__name__)
+
+TAYLOR_ROUNDS = 3
+
+
+class Likelihood:
+    def __init__(self, problem: Problem, rule: MomentMatched) -> None:
+        self.problem, self.rule = problem, rule
+        self.space = Space(problem.layout, problem.forest.census.reach)
+        self.astray = False
+
+    def __call__(self, x: np.ndarray, noise: float) -> Slope:
+        forest, point = self.problem.forest, self.problem.layout.point(*self.space.split(x))
+        totals = forest.settle(Request(point, self.rule, noise, restart=self.astray))
+        value = forest.census.constant - (totals.gram[0, 0] + totals.log_determinant) / 2
+        self.astray = not np.isfinite(value)
+        score = (totals.squares[:, 0, 0] - totals.trace) / 2
+        gradient = np.concatenate([totals.gram[0, 1:], score])
+        return Slope(value, gradient, joint_information(totals), np.sqrt(totals.unsettled))
+
+
+def fit(problem: Problem) -> Estimate:
+    start = problem.start
+    if start is None:
+        log.info("finding a start")
+        rough = fit_quasi(problem, Taylor(problem.family), TAYLOR_ROUNDS, np.inf, logging.DEBUG)
+        start = rough.parameters
+    rule = MomentMatched(problem.family)
+    likelihood = Likelihood(problem, rule)
+    outcome = maximise(likelihood, np.concatenate(start), likelihood.space)
+
+    log.info("standard errors")
+    exact = Likelihood(problem, replace(rule, observed_information=True))
+    outcome = outcome._replace(slope=exact(outcome.x, outcome.goal / 5))
+    covariance, warnings = coefficient_covariance(likelihood, outcome, likelihood.space)
+    return Estimate(
+        Parameters(*likelihood.space.split(outcome.x)),
+        covariance,
+        rule,
+        outcome.converged,
+        log_likelihood=outcome.slope.value,
+        warnings=warnings,
+        diagnostics={"steps": outcome.steps},
+    )

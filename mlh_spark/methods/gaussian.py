@@ -1,0 +1,108 @@
+"""Methods `reml` and `ml` for a Gaussian response: the exact likelihood and its exact gradient.
+
+With θ = Γ / V, β and V have closed forms, and the search is over θ alone. One sweep gives
+−2 log L = f (1 + log 2π V) + log |I + ΓH| [+ log |X'V⁻¹X| if restricted], where V is the
+generalised sum of squares over f = n [− p] degrees of freedom.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mlh_spark.core.settle import Request
+from mlh_spark.core.sites import Exact
+from mlh_spark.core.sweep import Totals
+from mlh_spark.errors import InputError
+from mlh_spark.methods.problem import Estimate, Parameters, Problem
+from mlh_spark.methods.search import maximise
+from mlh_spark.methods.steps import Outcome, Slope, Space, inverse, variance_information
+
+NO_RESIDUAL = (
+    "the model fits the response exactly, so the residual variance cannot be estimated; "
+    "remove the term or level that determines the response"
+)
+
+
+class Profile(NamedTuple):
+    """The best β for one θ."""
+
+    totals: Totals
+    beta: np.ndarray
+    covariance: np.ndarray  # of β, in units of V
+    residual: float  # the generalised sum of squares
+    squares: np.ndarray  # (d,) minus its gradient in θ
+
+
+class Likelihood:
+    def __init__(self, problem: Problem, restricted: bool) -> None:
+        self.problem, self.restricted = problem, restricted
+        self.rows = float(problem.forest.census.size.sum())
+        self.freedom = self.rows - restricted * len(problem.flat)
+        # Sums of squares about the least-squares fit lose no digits to a large mean or trend.
+        self.origin, none = problem.flat, np.zeros(len(problem.layout))
+        self.origin = self._profile(none, restart=True).beta
+        self.unexplained = self._profile(none, restart=True).residual
+        if self.unexplained <= 1e-26 * self.rows * (self.origin @ self.origin):
+            raise InputError(NO_RESIDUAL)
+
+    def _profile(self, theta: np.ndarray, restart: bool = False) -> Profile:
+        forest, point = self.problem.forest, self.problem.layout.point(self.origin, theta, True)
+        totals = forest.settle(Request(point, Exact(), restart=restart))
+        covariance = inverse(totals.gram[1:, 1:])
+        at_best = np.append(1, -covariance @ totals.gram[0, 1:])
+        residual = forest.census.scatter + totals.gram[0] @ at_best
+        squares = at_best @ totals.squares @ at_best
+        return Profile(totals, self.origin - at_best[1:], covariance, residual, squares)
+
+    def profile(self, theta: np.ndarray) -> Profile:
+        profile = self._profile(theta)
+        if profile.residual <= 1e-13 * self.unexplained:
+            raise InputError(NO_RESIDUAL)
+        return profile
+
+    def slope(self, profile: Profile) -> Slope:
+        totals, variance = profile.totals, profile.residual / self.freedom
+        deviance = self.freedom * (1 + np.log(2 * np.pi * variance)) + totals.log_determinant
+        trace = totals.trace
+        if self.restricted:
+            units = np.linalg.slogdet(self.problem.forest.coordinates.fixed)[1]
+            deviance -= np.linalg.slogdet(profile.covariance)[1] + 2 * units
+            trace = trace - np.einsum("aij,ij->a", totals.squares[:, 1:, 1:], profile.covariance)
+        information = variance_information(totals)
+        # Profiling V takes away information; the 0.99 keeps what is left positive definite.
+        overlap = max(2 * self.rows, trace @ inverse(information) @ trace / 0.99)
+        information -= np.outer(trace, trace) / overlap
+        return Slope(-deviance / 2, (profile.squares / variance - trace) / 2, information)
+
+    def __call__(self, theta: np.ndarray, noise: float) -> Slope:
+        return self.slope(self.profile(theta))
+
+    def first_theta(self) -> np.ndarray:
+        problem = self.problem
+        return problem.start.theta if problem.start else problem.layout.uniform(0.5)
+
+    def estimate(self, outcome: Outcome) -> Estimate:
+        profile = self.profile(outcome.x)
+        variance = profile.residual / self.freedom
+        return Estimate(
+            Parameters(profile.beta, outcome.x),
+            variance * profile.covariance,
+            Exact(),
+            outcome.converged,
+            log_likelihood=self.slope(profile).value,
+            residual_variance=variance,
+            diagnostics={"steps": outcome.steps},
+        )
+
+    def maximised(self, theta: np.ndarray) -> Estimate:
+        return self.estimate(maximise(self, theta, Space(self.problem.layout)))
+
+
+def fit_reml(problem: Problem) -> Estimate:
+    likelihood = Likelihood(problem, restricted=True)
+    return likelihood.maximised(likelihood.first_theta())
+
+
+def fit_ml(problem: Problem) -> Estimate:
+    likelihood = Likelihood(problem, restricted=False)
+    return likelihood.maximised(likelihood.first_theta())

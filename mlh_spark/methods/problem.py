@@ -1,0 +1,80 @@
+"""What a method is given, and what it returns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+
+from mlh_spark.core.families import Family
+from mlh_spark.core.settle import Request
+from mlh_spark.core.sites import Rule
+from mlh_spark.core.sweep import Totals
+from mlh_spark.data.cells import Cells
+from mlh_spark.data.shards import Census, Coordinates, Shard
+from mlh_spark.data.tasks import Tasks
+from mlh_spark.methods.layout import Layout
+
+T = TypeVar("T")
+
+
+class Forest(Protocol):
+    """All the data as trees, wherever a plan keeps them."""
+
+    @property
+    def coordinates(self) -> Coordinates: ...
+
+    @property
+    def census(self) -> Census: ...
+
+    @property
+    def cells(self) -> Cells | None:
+        """All the cells, on the plans that hold them in memory."""
+
+    def settle(self, request: Request) -> Totals:
+        """Bring the sites to rest at the request's parameters, and add up the statistics."""
+
+    def fold(self, function: Callable[[Shard], T], merge: Callable[[T, T], T]) -> T:
+        """Merge the small results of a pure function of whole top-level subtrees."""
+
+    def derive(self, function: Callable[[Cells], Cells]) -> "Forest":
+        """A forest on the same plan with changed cells. The function sees each cell once."""
+
+    def release(self) -> None: ...
+
+
+class Parameters(NamedTuple):
+    """In the solver's coordinates. In a Gaussian model θ is relative to the residual variance."""
+
+    beta: np.ndarray
+    theta: np.ndarray
+
+
+@dataclass(frozen=True)
+class Options:
+    """The user's settings for the methods that have any."""
+
+    seed: int = 0
+
+
+@dataclass(frozen=True)
+class Problem:
+    family: Family
+    layout: Layout
+    forest: Forest
+    tasks: Tasks
+    flat: np.ndarray  # (p,) the β that comes closest to predicting the mean response everywhere
+    start: Parameters | None = None  # a warm start
+    options: Options = field(default_factory=Options)
+
+
+@dataclass(frozen=True)
+class Estimate:
+    parameters: Parameters
+    covariance: np.ndarray  # (p, p) of β
+    rule: Rule  # makes the sites for the nodes' posteriors
+    converged: bool
+    log_likelihood: float | None = None
+    residual_variance: float | None = None
+    warnings: tuple[str, ...] = ()
+    diagnostics: dict[str, Any] = field(default_factory=dict)  # JSON values, kept in the model

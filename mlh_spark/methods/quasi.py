@@ -1,0 +1,53 @@
+"""Quasi-likelihood: fit the Gaussian model that a rule's sites define, until the two agree.
+
+The estimating equations are the weighted normal equations for β and the working model's score for
+Γ. Their root is the fixed point of Zhang and Agarwal's EM (equations 15 and 22), whose step for a
+variance is that score times 2γ²/m. Scoring steps reach it in far fewer sweeps, also at γ = 0.
+"""
+
+import logging
+from functools import partial
+
+import numpy as np
+
+from mlh_spark.core.settle import Request
+from mlh_spark.core.sites import Rule
+from mlh_spark.methods.problem import Estimate, Parameters, Problem
+from mlh_spark.methods.search import MAX_STEPS, solve
+from mlh_spark.methods.steps import Slope, Space, inverse, joint_information
+
+FIRST_VARIANCE = 0.3
+
+
+def fit_quasi(
+    problem: Problem,
+    rule: Rule,
+    max_steps: int = MAX_STEPS,
+    noise: float = 0.0,
+    level: int = logging.INFO,
+) -> Estimate:
+    """Solve the equations. `noise` is the least accuracy ever asked of the sites."""
+    space = Space(problem.layout, problem.forest.census.reach, level)
+    start = problem.start or Parameters(problem.flat, problem.layout.uniform(FIRST_VARIANCE))
+    evaluate = partial(_equations, problem, rule, space, noise)
+    outcome = solve(evaluate, np.concatenate(start), space, max_steps)
+    count = len(start.beta)
+    return Estimate(
+        Parameters(*space.split(outcome.x)),
+        inverse(outcome.slope.information[:count, :count]),
+        rule,
+        outcome.converged,
+        diagnostics={"steps": outcome.steps},
+    )
+
+
+def _equations(
+    problem: Problem, rule: Rule, space: Space, least: float, x: np.ndarray, noise: float
+) -> Slope:
+    point = problem.layout.point(*space.split(x), all_columns=True)
+    totals = problem.forest.settle(Request(point, rule, max(noise, least)))
+    # Score Γ at the β that solves the normal equations, so that an error in β does not inflate it.
+    at_best = np.append(1, -inverse(totals.gram[1:, 1:]) @ totals.gram[0, 1:])
+    score = (at_best @ totals.squares @ at_best - totals.trace) / 2
+    gradient = np.concatenate([totals.gram[0, 1:], score])
+    return Slope(np.nan, gradient, joint_information(totals), np.sqrt(totals.unsettled))

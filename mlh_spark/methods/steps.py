@@ -1,0 +1,137 @@
+"""Newton steps for x = (β, θ) that keep every covariance positive semi-definite."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from mlh_spark.core.sweep import Totals
+from mlh_spark.methods.layout import Layout
+
+LOOSEST_GOAL, TIGHTEST_GOAL = 1e-3, 2e-5  # the step that counts as none, in standard errors
+UNBOUNDED = 100.0  # a standard error on the link's scale that means "no finite estimate"
+FIRST_RADIUS = 3.0
+
+
+class Slope(NamedTuple):
+    """The objective about one x."""
+
+    value: float  # NaN where the equations are no function's gradient
+    gradient: np.ndarray
+    information: np.ndarray  # a positive definite stand-in for minus the Hessian
+    noise: float = 0.0  # about how far off the gradient may be, in standard errors
+
+
+Evaluate = Callable[[np.ndarray, float], Slope]
+"""From x and the noise that is allowed."""
+
+
+class Outcome(NamedTuple):
+    x: np.ndarray
+    slope: Slope
+    goal: float
+    converged: bool
+    steps: list[float]  # the length of each step, in standard errors
+
+
+@dataclass
+class Space:
+    """Where x may go. x is some free coefficients, then θ."""
+
+    layout: Layout
+    reach: np.ndarray | None = None  # the most a unit of each coefficient moves a linear predictor
+    level: int = logging.INFO  # of the progress messages
+    radius: float = FIRST_RADIUS
+
+    def split(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        free = len(x) - len(self.layout)
+        return x[:free], x[free:]
+
+    def project(self, x: np.ndarray) -> np.ndarray:
+        beta, theta = self.split(x)
+        return np.concatenate([beta, self.layout.project(theta)])
+
+    def target(self, x: np.ndarray, gradient: np.ndarray, hessian: np.ndarray) -> np.ndarray:
+        """The admissible point that maximises the quadratic model about x."""
+        covariance = inverse(hessian)
+        best = x + covariance @ gradient
+        free = len(x) - len(self.layout)
+        theta = best[free:]
+        if np.allclose(self.layout.project(theta), theta, rtol=1e-12, atol=0):
+            return best
+        precision = inverse(covariance[free:, free:])
+        nearest = self._nearest(theta, precision, x[free:])
+        beta = best[:free] + covariance[:free, free:] @ precision @ (nearest - theta)
+        return np.concatenate([beta, nearest])
+
+    def _nearest(self, wanted: np.ndarray, metric: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        """Minimise the distance to `wanted` by accelerated projected gradient steps."""
+        scale = np.empty(len(theta))
+        for _, span in self.layout.spans():
+            scale[span] = np.diag(metric)[span].max()
+        scale *= np.linalg.eigvalsh(metric / np.sqrt(np.outer(scale, scale)))[-1]
+        first, ahead, run = theta, theta, 0
+        for _ in range(20_000):
+            moved = self.layout.project(ahead + metric @ (wanted - ahead) / scale)
+            correction, change = moved - ahead, moved - theta
+            if scale @ correction**2 < 1e-18 + 1e-16 * (moved - first) @ metric @ (moved - first):
+                break
+            run = run + 1 if (scale * correction) @ change > 0 else 0
+            theta, ahead = moved, moved + run / (run + 3) * change
+        return moved
+
+    def trusted_share(self, x: np.ndarray, step: np.ndarray) -> float:
+        """How much of a step to take where the likelihood is far from quadratic.
+
+        The radius doubles whenever it binds, so a distant answer costs few extra steps.
+        """
+        if self.reach is None:
+            return 1.0
+        (beta_step, theta_step), (_, theta) = self.split(step), self.split(x)
+        length = max(
+            (np.abs(beta_step) * self.reach).max(initial=0),
+            np.abs(theta_step).max() / (np.abs(theta).max() + 0.5),
+        )
+        if length <= self.radius:
+            return 1.0
+        self.radius *= 2
+        return self.radius / 2 / length
+
+    def goal(self, hessian: np.ndarray) -> float:
+        """Converge in standard errors, and further where one standard error is a long way."""
+        if self.reach is None:
+            return TIGHTEST_GOAL
+        errors = np.sqrt(np.diag(inverse(hessian)))
+        errors[: len(self.reach)] *= self.reach
+        if errors[: len(self.reach)].max(initial=0) > UNBOUNDED:
+            return LOOSEST_GOAL
+        return float(np.clip(2 * TIGHTEST_GOAL / errors.max(), TIGHTEST_GOAL, LOOSEST_GOAL))
+
+
+def variance_information(totals: Totals) -> np.ndarray:
+    return np.triu(totals.information) + np.triu(totals.information, 1).T
+
+
+def joint_information(totals: Totals) -> np.ndarray:
+    """The weighted normal equations for β beside the information for θ."""
+    p, d = len(totals.gram) - 1, len(totals.trace)
+    between = np.zeros((p, d))
+    return np.block([[totals.gram[1:, 1:], between], [between.T, variance_information(totals)]])
+
+
+def root(matrix: np.ndarray) -> np.ndarray:
+    """The Cholesky factor, after the least ridge that rounding makes necessary."""
+    ridge = np.diag(np.abs(np.diag(matrix)) + 1e-30)
+    for share in (0, *np.logspace(-14, 2, 9)):
+        try:
+            return np.linalg.cholesky(matrix + share * ridge)
+        except np.linalg.LinAlgError:
+            continue
+    raise FloatingPointError("the information matrix is not finite")
+
+
+def inverse(matrix: np.ndarray) -> np.ndarray:
+    half = np.linalg.inv(root(matrix))
+    return half.T @ half
