@@ -21,7 +21,7 @@ class Store(Protocol):
 
     def join(self, path: str, *names: str) -> str: ...
 
-    def resolve(self, path: str) -> str:
+    def resolve(self, path: str, *, follow_links: bool = True) -> str:
         """The absolute URI, unescaped as Spark reads it: equal for two spellings of one path."""
 
     def exists(self, path: str) -> bool: ...
@@ -82,8 +82,9 @@ class LocalStore:
     def join(self, path: str, *names: str) -> str:
         return os.path.join(path, *names)
 
-    def resolve(self, path: str) -> str:
-        return "file://" + os.path.realpath(local_path(path))
+    def resolve(self, path: str, *, follow_links: bool = True) -> str:
+        absolute = os.path.realpath if follow_links else os.path.abspath
+        return "file://" + absolute(local_path(path))
 
     def exists(self, path: str) -> bool:
         return os.path.exists(local_path(path))

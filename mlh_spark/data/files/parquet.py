@@ -16,12 +16,15 @@ from mlh_spark.data.store import Store, local_path
 from mlh_spark.errors import InputError
 
 MAGIC = b"PAR1"
+_SPARK_SCHEMA = b"org.apache.spark.sql.parquet.row.metadata"
+_open = partial(pq.ParquetFile, coerce_int96_timestamp_unit="us")  # as Spark reads them
 
 
 @dataclass(frozen=True)
 class Parquet:
     schema: pa.Schema
-    packed: bool = False  # the whole file is gzipped
+    packed: bool  # the whole file is gzipped
+    spark_schema: bytes | None  # as JSON, if Spark wrote the file
 
     def pieces(self, path: str, names: Sequence[str]) -> Iterator[Callable[[], pa.Table]]:
         """Work that threads can share: a row group each, or a part of a very large one."""
@@ -29,7 +32,7 @@ class Parquet:
         with _naming(path):
             source = _unpacked(path) if self.packed else local_path(path)
             footer = pq.read_metadata(source)
-            reopen = partial(pq.ParquetFile, source, metadata=footer, read_dictionary=texts)
+            reopen = partial(_open, source, metadata=footer, read_dictionary=texts)
             for group in range(footer.num_row_groups):
                 if footer.row_group(group).num_rows <= 4 * TABLE_ROWS:
                     yield partial(_read_group, reopen, group, names, path)
@@ -50,7 +53,9 @@ def inspect(store: Store, file: DataFile, packed: bool) -> Parquet:
             if tail[4:] != MAGIC or length > file.size:
                 raise OSError("it does not end with a Parquet footer")
             content = MAGIC + store.read_bytes(file.path, file.size - length)
-        return Parquet(plain_schema(pq.ParquetFile(pa.BufferReader(content)).schema_arrow), packed)
+        footer = _open(pa.BufferReader(content))
+        from_spark = (footer.metadata.metadata or {}).get(_SPARK_SCHEMA)
+        return Parquet(plain_schema(footer.schema_arrow), packed, from_spark)
 
 
 def _unpacked(path: str) -> pa.Buffer:

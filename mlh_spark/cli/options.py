@@ -1,0 +1,120 @@
+"""The flags that several commands share."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from functools import wraps
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from mlh_spark.cli import output
+from mlh_spark.data.files.options import FORMATS, ReadOptions
+from mlh_spark.errors import InputError
+
+if TYPE_CHECKING:
+    from mlh_spark.data.frame import Frame
+
+Command = Callable[..., Any]
+
+JOB = object()
+"""The context's object when a command runs as a Spark job."""
+
+
+@dataclass(frozen=True)
+class Source:
+    """How and where a command reads its data."""
+
+    engine: str = "auto"
+    master: str | None = None
+    options: ReadOptions = ReadOptions()
+
+    def open(self, data: Any) -> "Frame":
+        from mlh_spark.engines.sources import open_frame
+
+        return open_frame(data, engine=self.engine, master=self.master, options=self.options)
+
+
+def _read_config(context: click.Context, _: click.Parameter, path: str | None) -> None:
+    if path is not None:
+        from mlh_spark.cli.config import defaults_for
+
+        name = context.command.callback.__module__.rpartition(".")[2]
+        context.default_map = defaults_for(context.command, name, path)
+
+
+def _set_quiet(_: click.Context, __: click.Parameter, quiet: bool) -> None:
+    if quiet:
+        output.be_quiet()
+
+
+quiet_option = click.option(
+    "--quiet", "-q", is_flag=True, expose_value=False, callback=_set_quiet, help="Show no progress."
+)
+
+json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+
+_DATA_OPTIONS = (
+    click.option(
+        "--engine",
+        type=click.Choice(["auto", "local", "spark"]),
+        default="auto",
+        help="Where to run; auto takes Spark for URIs, tables and --master.",
+    ),
+    click.option("--master", metavar="URL", help="Spark master, or sc://HOST for Spark Connect."),
+    click.option(
+        "--config",
+        metavar="FILE",
+        is_eager=True,
+        expose_value=False,
+        callback=_read_config,
+        help="TOML file with values for these flags; flags win.",
+    ),
+    click.option("--format", type=click.Choice(FORMATS), help="Format of the files, if misjudged."),
+    click.option("--encoding", metavar="NAME", help="Encoding of text files, such as cp1251."),
+    click.option("--delimiter", metavar="CHAR", help="Separator of cells, or 'tab'."),
+    click.option("--decimal", metavar="CHAR", help="Decimal mark: '.' or ','."),
+    click.option("--skip", type=int, metavar="N", help="Lines above the header."),
+    click.option("--na", metavar="LABEL", multiple=True, help="A label for missing; may repeat."),
+    quiet_option,
+)
+
+
+def data_options(function: Command) -> Command:
+    """Add the flags for reading data, and --quiet. The command gets them as `source: Source`."""
+
+    @wraps(function)
+    def with_source(*, engine: str, master: str | None, **flags: Any) -> Any:
+        options = ReadOptions(
+            **{field.name: flags.pop(field.name) for field in fields(ReadOptions)}
+        )
+        context = click.get_current_context()
+        if context.obj is JOB:
+            if engine == "local" and _typed(context, "engine"):
+                raise InputError("a job always runs on Spark; for --engine local, use `mlh`")
+            engine = "spark"
+        elif engine == "local" and master and _typed(context, "master"):
+            if _typed(context, "engine"):
+                raise InputError(f"--master {master} needs Spark, but --engine is local")
+            engine = "spark"
+        source = Source(engine, None if engine == "local" else master, options)
+        return function(source=source, **flags)
+
+    for option in reversed(_DATA_OPTIONS):
+        option(with_source)
+    return with_source
+
+
+def out_options(
+    help: str = "Where to write: one CSV file if it ends in .csv, else Parquet.",
+    *,
+    required: bool = False,
+    metavar: str = "PATH",
+) -> Callable[[Command], Command]:
+    """Add --out and --overwrite, as `out` and `overwrite`."""
+    out = click.option("--out", metavar=metavar, required=required, help=help)
+    overwrite = click.option("--overwrite", is_flag=True, help="Replace an earlier output.")
+    return lambda function: out(overwrite(function))
+
+
+def _typed(context: click.Context, name: str) -> bool:
+    return context.get_parameter_source(name) is click.core.ParameterSource.COMMANDLINE

@@ -1,0 +1,214 @@
+"""A frame on Spark."""
+
+import re
+from collections.abc import Callable, Collection, Iterator, Sequence
+from functools import cached_property, reduce
+from itertools import chain
+from typing import TypeVar
+from urllib.parse import unquote
+
+import pyarrow as pa
+from pyspark import StorageLevel
+from pyspark.sql import Column, DataFrame, SparkSession
+from pyspark.sql import functions as F
+
+from mlh_spark.data.arrow import select_fields
+from mlh_spark.data.files.output import csv_header, csv_rows, is_csv, replacing
+from mlh_spark.data.frame import COUNT, Conventions
+from mlh_spark.data.store import LocalStore, Store, is_remote
+from mlh_spark.engines.spark import bridge
+from mlh_spark.engines.spark.errors import input_errors
+from mlh_spark.engines.spark.session import setting
+from mlh_spark.engines.spark.store import store_of
+from mlh_spark.engines.spark.tasks import Batches, collect_objects
+from mlh_spark.errors import InputError
+
+T = TypeVar("T")
+
+RESULT_SHARE = 0.8  # of spark.driver.maxResultSize; the rest is for the batches' own overhead
+
+
+class SparkFrame:
+    """Implements `Frame` on a classic or Connect DataFrame, `df`."""
+
+    def __init__(
+        self,
+        df: DataFrame,
+        conventions: Conventions = Conventions(),
+        notes: Sequence[str] = (),
+        origin: "SparkFrame | None" = None,
+    ) -> None:
+        """`origin` is the frame that `df` was computed from, whose files are never overwritten."""
+        self._df = df
+        self._conventions = conventions
+        self._notes = notes
+        self._origin = origin
+        self._kept = False
+
+    @staticmethod
+    def of(
+        spark: SparkSession, table: pa.Table, conventions: Conventions = Conventions()
+    ) -> "SparkFrame":
+        select_fields(table.schema, table.column_names)
+        return SparkFrame(bridge.from_table(spark, table), conventions)
+
+    @property
+    def df(self) -> DataFrame:
+        return self._df
+
+    @property
+    def spark(self) -> SparkSession:
+        return self.df.sparkSession
+
+    @cached_property
+    def schema(self) -> pa.Schema:
+        return bridge.arrow_schema(self.df.schema)
+
+    @property
+    def conventions(self) -> Conventions:
+        return self._conventions
+
+    @property
+    def notes(self) -> Sequence[str]:
+        return self._notes
+
+    @property
+    def inputs(self) -> Sequence[str]:
+        if self._origin is not None:
+            return self._origin.inputs
+        return [_resolved(uri) for uri in self.df.inputFiles()]
+
+    def partition_values(self, name: str) -> list[str] | None:
+        return None
+
+    def keep_partitions(self, name: str, values: Collection[str]) -> "SparkFrame":
+        raise InputError(f"the data has no folders named {name}=…")
+
+    def select(self, names: Sequence[str]) -> "SparkFrame":
+        names = select_fields(self.schema, names).names
+        places = [f"c{self.schema.names.index(name)}" for name in names]
+        return self._derive(bridge.by_position(self.df).select(*places).toDF(*names))
+
+    def tally(self, names: Sequence[str]) -> "SparkFrame":
+        keys = [name for name in dict.fromkeys(names) if name != COUNT]
+        weighted = COUNT in self.schema.names
+        source = self.select([*keys, COUNT] if weighted else keys)
+        if source.df.isStreaming:
+            raise InputError("a streaming frame can be scored, but not fitted or summarised")
+        for field in source.schema:
+            if pa.types.is_nested(field.type):
+                raise InputError(
+                    f"column {field.name!r} holds {field.type}; a model needs numbers or labels"
+                )
+        total = F.sum(f"c{len(keys)}") if weighted else F.count("*")
+        groups = bridge.by_position(source.df).groupBy(*bridge.positions(len(keys)))
+        counts = groups.agg(total.alias(COUNT))
+        if not keys:  # Spark gives a row even for no rows
+            counts = counts.where(F.col(COUNT) > 0)
+        frame = self._derive(_keep(counts.toDF(*keys, COUNT)))
+        frame._kept = True
+        return frame
+
+    def count(self) -> int:
+        with input_errors():
+            return self.df.count()
+
+    def map(self, function: Callable[[pa.Table], pa.Table], schema: pa.Schema) -> "SparkFrame":
+        source = self.schema
+
+        def apply(batches: Batches) -> Iterator[pa.Table]:
+            return map(function, bridge.tables_of(batches, source))
+
+        result = bridge.spark_schema(schema, like=self.df.schema)
+        return self._derive(bridge.map_batches(self.df, apply, result))
+
+    def fold(self, function: Callable[[pa.Table], T], merge: Callable[[T, T], T]) -> T | None:
+        source = self.schema
+
+        def fold_partition(batches: Batches) -> Iterator[T]:
+            results = map(function, bridge.tables_of(batches, source))
+            for first in results:
+                yield reduce(merge, chain([first], results))
+
+        results = collect_objects(bridge.by_position(self.df), fold_partition)
+        return reduce(merge, results) if results else None
+
+    def collect(self, max_bytes: int) -> pa.Table | None:
+        """Measure the rows while caching them, and fetch them from the cache if they fit."""
+        cached = self._kept or self.df.storageLevel != StorageLevel.NONE
+        df = self.df if cached else _keep(self.df)
+        try:
+            sizes = (_bytes(f"c{place}", field.type) for place, field in enumerate(self.schema))
+            with input_errors():
+                rows = bridge.by_position(df).agg(F.sum(sum(sizes, F.lit(0.0)))).collect()
+            if (rows[0][0] or 0) > min(max_bytes, RESULT_SHARE * _result_limit(self.spark)):
+                return None
+            return bridge.to_table(df)
+        finally:
+            if not cached:
+                df.unpersist()
+
+    def write(self, path: str, *, overwrite: bool = False) -> None:
+        store = store_of(self.spark, path)
+        inputs = self.inputs if store.exists(path) else ()
+        with replacing(store, path, overwrite, inputs) as draft, input_errors():
+            if is_csv(path):
+                self._write_csv(store, draft)
+                return
+            with setting(self.spark, "spark.sql.caseSensitive", "true"):
+                self.df.write.parquet(draft)
+
+    def release(self) -> None:
+        if self._kept:
+            self.df.unpersist()
+            self._kept = False
+
+    def _derive(self, df: DataFrame) -> "SparkFrame":
+        return SparkFrame(df, self.conventions, self.notes, origin=self)
+
+    def _write_csv(self, store: Store, path: str) -> None:
+        """Executors write the lines, and the store joins their files."""
+
+        def render(table: pa.Table) -> pa.Table:
+            blocks = [csv_rows(table.slice(start, 4096)) for start in range(0, len(table), 4096)]
+            return pa.table({"lines": pa.array([block[:-1] for block in blocks], pa.string())})
+
+        folder = f"{path}.parts"
+        try:
+            lines = self.map(render, pa.schema([("lines", pa.string())])).df
+            lines.write.text(folder, compression="none", lineSep="\n")
+            names = [name for name in store.list(folder) if name.startswith("part-")]
+            names.sort(key=lambda name: int(name.split("-")[1]))
+            parts = [store.join(folder, name) for name in names]
+            store.concatenate(path, csv_header(self.schema.names), parts)
+        finally:
+            store.delete(folder)
+
+
+def _keep(df: DataFrame) -> DataFrame:
+    """Cache, in as many partitions as the size needs and not one for each shuffle partition."""
+    key = "spark.sql.optimizer.canChangeCachedPlanOutputPartitioning"
+    with setting(df.sparkSession, key, "true"):
+        return df.persist()
+
+
+def _bytes(name: str, kind: pa.DataType) -> Column:
+    """The size of a value in Arrow, with its validity bit; a generous guess for nested values."""
+    if pa.types.is_primitive(kind) or pa.types.is_decimal(kind):
+        return F.lit(0.0 if pa.types.is_null(kind) else (kind.bit_width + 1) / 8)
+    if pa.types.is_nested(kind):
+        length = 4 * F.octet_length(F.col(name).cast("string"))
+    else:
+        length = F.octet_length(name)
+    return F.coalesce(length, F.lit(0)) + F.lit(4.125)
+
+
+def _result_limit(spark: SparkSession) -> float:
+    text = spark.conf.get("spark.driver.maxResultSize", None) or "1g"
+    number, unit = re.findall(r"(\d+)([kmgtp]?)", text.lower())[0]
+    return int(number) * 1024 ** " kmgtp".index(unit or " ") or float("inf")
+
+
+def _resolved(uri: str) -> str:
+    """One of Spark's escaped file names, as its store would resolve it."""
+    return unquote(uri) if is_remote(uri) else LocalStore().resolve(uri)
