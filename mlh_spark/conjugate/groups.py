@@ -11,6 +11,8 @@ from mlh_spark.conjugate.family import Family
 BLOCK = 8192
 """Elements worked on at once, so that temporary arrays stay in the processor's cache."""
 
+_NO_SPREAD = 1e-12  # of a unit direction of the design, over the groups with interior counts
+
 Arrays = TypeVar("Arrays", bound=tuple)
 
 
@@ -31,14 +33,32 @@ class Groups:
         """x'Σx for each group, (s, k), from covariances (s, m, m)."""
         return np.einsum("skm,km->sk", self.design @ covariance, self.design)
 
-    @property
-    def needed(self) -> int:
-        """How many informative groups a proper posterior takes."""
-        return self.design.shape[1] + 3 if self.family.name == "gaussian" else 2
-
     def proper(self, responses: np.ndarray) -> np.ndarray:
-        """Whether each data set of `responses`, (s, k), has enough informative groups."""
-        return self.family.informative(responses, self.size).sum(-1) >= self.needed
+        """Which data sets of `responses`, (s, k), have two interior counts and no separation."""
+        informative = self.family.informative(responses, self.size)
+        proper = informative.sum(-1) >= 2
+        spread = np.linalg.eigvalsh((self.design.T * informative[:, None, :]) @ self.design)
+        for place in np.flatnonzero(proper & (spread < _NO_SPREAD).any(-1)):
+            proper[place] = self.separation(responses[place]) is None
+        return proper
+
+    def separation(self, response: np.ndarray) -> np.ndarray | None:
+        """A direction in which β can grow for ever at no cost in likelihood, if there is one.
+
+        It leaves the groups with interior counts alone, lowers only groups with no successes, and
+        raises only groups with no failures.
+        """
+        interior = self.family.informative(response, self.size)
+        spread, directions = np.linalg.eigh(self.design[interior].T @ self.design[interior])
+        free = directions[:, spread < _NO_SPREAD]
+        if not free.size:
+            return None
+        from scipy.optimize import linprog
+
+        gains = np.where(response[~interior, None] > 0, 1, -1) * self.design[~interior] @ free
+        gains = np.unique(np.round(gains / np.abs(gains).max(), 9), axis=0)
+        best = linprog(-gains.sum(0), A_ub=-gains, b_ub=np.zeros(len(gains)), bounds=(-1, 1))
+        return free @ best.x if best.success and best.fun < -1e-4 else None
 
 
 def in_blocks(function: Callable[..., Arrays], *arrays: np.ndarray) -> Arrays:

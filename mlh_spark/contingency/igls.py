@@ -182,7 +182,9 @@ def _normal_matrix(stack: Stack, precision: np.ndarray, parameters: Parameters) 
 
     two_two = np.tensordot(overlap, overlap, (0, 0))  # [a, c, b, d]
     two_two = np.tensordot(np.tensordot(between, two_two, ((1, 2), (0, 2))), between.T, 2)
-    one_two = np.tensordot(stack.share, np.einsum("jiac,jibd->jiabcd", by_row, by_row), [(0, 1)] * 2)
+    one_two = np.tensordot(
+        stack.share, np.einsum("jiac,jibd->jiabcd", by_row, by_row), [(0, 1)] * 2
+    )
     one_two = np.einsum("kab,sabl->skl", within, np.tensordot(one_two, between.T, 2))
     one_one = np.einsum("jiakc,jibkd->jabcdik", pairs, pairs).reshape(tables, -1, rows, rows)
     one_one = np.tensordot(stack.share, one_one @ stack.share[:, None], ((0, 1), (0, 2)))

@@ -1,0 +1,142 @@
+"""`mlh.shrink`: shrunken means and rates from a table with one row for each group."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+from mlh_spark.conjugate.analysis import shrink_rows
+from mlh_spark.conjugate.reading import read_groups
+from mlh_spark.conjugate.request import Request, find_family, own_option
+from mlh_spark.conjugate.result import Shrunken
+from mlh_spark.data.files.output import replacing
+from mlh_spark.data.frame import Frame
+from mlh_spark.data.whole import name_list
+from mlh_spark.engines import sources
+from mlh_spark.engines.local.frame import LocalFrame
+from mlh_spark.errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+PICTURE_KINDS = ("png", "svg", "pdf", "jpg", "jpeg")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class ShrinkResult(Shrunken):
+    """What `mlh.shrink` returns."""
+
+    _source: Frame
+    _like: Any
+
+    @cached_property
+    def groups(self) -> Any:
+        """A row for each group, in input order, as the kind of frame that came in."""
+        return sources.same_kind(self._frame(), self._like)
+
+    def figure(self) -> "Figure":
+        """The shrinkage, interval and coverage plots."""
+        from mlh_spark.report.shrink_plots import shrink_figure
+
+        return shrink_figure(self)
+
+    def _frame(self) -> Frame:
+        spark = sources.session_of(self._source)
+        if spark is None:
+            return LocalFrame.of(self.table)
+
+        from mlh_spark.engines.spark.frame import SparkFrame
+
+        return SparkFrame.of(spark, self.table)
+
+
+def shrink(
+    data: Any,
+    *,
+    family: str = "binomial",
+    response: str,
+    se: str | None = None,
+    exposure: str | None = None,
+    trials: str | None = None,
+    covariates: str | Sequence[str] | None = None,
+    prior_mean: float | None = None,
+    id: str | None = None,
+    level: float = 0.95,
+    coverage: int | None = None,
+    true_a: float | None = None,
+    true_r: float | None = None,
+    true_beta: Sequence[float] | None = None,
+    seed: int = 0,
+    bad_rows: str = "fail",
+    plot: str | os.PathLike[str] | None = None,
+    out: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    engine: str = "auto",
+    master: str | None = None,
+    **read_options: Any,
+) -> ShrinkResult:
+    """Fit a two-level conjugate model by adjustment for density maximization.
+
+    `data` is a path, or a pandas, Arrow or Spark frame. The column `response` goes with `se`
+    (gaussian), `exposure` (poisson) or `trials` (binomial). The prior mean is `prior_mean` if
+    that is known, and else a regression on an intercept and the `covariates`.
+
+    `coverage` is a number of data sets to simulate, at the fitted hyper-parameters or at
+    `true_a` or `true_r` and `true_beta`. The other arguments are the flags of `mlh shrink`.
+    """
+    model = find_family(family)
+    size = own_option(model, model.size_name, {"se": se, "exposure": exposure, "trials": trials})
+    if size is None:
+        raise InputError(f"the {family} family needs --{model.size_name}, a column's name")
+    spreads = {"true-a": true_a, "true-r": true_r}
+    request = Request(
+        family=model,
+        response=response,
+        size=size,
+        covariates=name_list(covariates),
+        prior_mean=prior_mean,
+        id=id,
+        level=level,
+        coverage=coverage or 0,
+        true_spread=own_option(model, f"true-{model.spread_name.lower()}", spreads),
+        true_beta=true_beta,
+        seed=seed,
+    )
+    options = sources.ReadOptions(**read_options)
+    frame = sources.open_frame(data, engine=engine, master=master, options=options)
+    out, plot = (None if path is None else os.fspath(path) for path in (out, plot))
+    _check_targets(frame, out, plot, overwrite)
+
+    rows = read_groups(frame, request, bad_rows)
+    fit = shrink_rows(rows, request, sources.tasks_for(frame), sources.engine_name(frame))
+    result = ShrinkResult(**vars(fit), _source=frame, _like=data)
+    if out is not None:
+        result._frame().write(out, overwrite=overwrite)
+    if plot is not None:
+        _write_plot(result, frame, plot, overwrite)
+    return result
+
+
+def _check_targets(frame: Frame, out: str | None, plot: str | None, overwrite: bool) -> None:
+    if plot is not None and _kind(plot) not in PICTURE_KINDS:
+        endings = ", ".join(f".{kind}" for kind in PICTURE_KINDS)
+        raise InputError(f"--plot must end in one of {endings}, and is {plot!r}")
+    if plot is not None and plot == out:
+        raise InputError(f"--plot and --out are both {plot!r}; give each a path of its own")
+    for path in (out, plot):
+        if path is not None:
+            sources.check_target(path, overwrite=overwrite, frame=frame)
+
+
+def _write_plot(result: ShrinkResult, frame: Frame, path: str, overwrite: bool) -> None:
+    from mlh_spark.report.shrink_plots import render
+
+    picture = render(result.figure(), _kind(path))
+    store = sources.store_for(path, sources.session_of(frame))
+    with replacing(store, path, overwrite, ()) as draft:
+        store.write_bytes(draft, picture)
+
+
+def _kind(path: str) -> str:
+    return os.path.splitext(path)[1][1:].lower()
