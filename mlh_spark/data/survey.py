@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 import pyarrow as pa
 
+from mlh_spark.data.arrow import empty_table
 from mlh_spark.data.buffers import strings, to_arrow
 from mlh_spark.data.columns import find_column, listing
 from mlh_spark.data.covariates import UNSEEN, Factor
@@ -17,10 +18,10 @@ from mlh_spark.data.responses import Outcomes, synonyms
 from mlh_spark.data.sheet import Sheet
 from mlh_spark.data.specification import Specification
 from mlh_spark.data.values import (
-    NO_NUMBER,
     as_numbers,
     canonical_label,
     dictionary_codes,
+    has_blank_labels,
     is_numeric,
     matches,
     read_labels,
@@ -33,6 +34,7 @@ from mlh_spark.formula.terms import Variable
 FEW_LABELS = 10  # up to this many, numbers mixed with text are categories
 
 _MAX_SPELLINGS = 4 * MAX_COLUMNS  # a label may be stored in several ways
+_DATE = r"^\d{4}-\d\d-\d\d"
 _FORMATTED = r"^[-+]?[$€£]?\d+([,.' ]\d{3})*([.,]\d+)? ?[%€]?$"
 
 
@@ -118,7 +120,9 @@ def first_encoding(tally: Frame, spec: Specification) -> tuple[Encoding, list[st
         profile = survey.profiles[variable.name]
         if variable.categorical or profile.is_categorical:
             factors[variable] = _factor(variable, profile, tally.conventions)
-            warnings += _mixed_warning(variable, profile) + _blank_warning(variable.name, profile)
+            warnings += _category_warning(variable, profile) + _blank_warning(
+                variable.name, profile
+            )
     numeric_keys = []
     if doubtful := [name for name in keys if name in survey.doubtful_keys]:
         for name, profile in _survey(tally, spec, doubtful, []).profiles.items():
@@ -152,7 +156,7 @@ def _survey(tally: Frame, spec: Specification, names: list[str], keys: list[str]
     if not names and not keys:
         return Survey({}, frozenset())
     function = partial(_survey_table, tally.conventions, spec.weights, names, keys)
-    return tally.fold(function, Survey.__add__) or function(tally.schema.empty_table())
+    return tally.fold(function, Survey.__add__) or function(empty_table(tally.schema))
 
 
 def _survey_table(
@@ -163,11 +167,7 @@ def _survey_table(
     table: pa.Table,
 ) -> Survey:
     sheet = Sheet(table, conventions, weights)
-    doubtful = [
-        name
-        for name in keys
-        if matches(read_labels(sheet.column(name), conventions).dictionary, NO_NUMBER).any()
-    ]
+    doubtful = [name for name in keys if has_blank_labels(sheet.column(name))]
     return Survey({name: _profile(sheet, name) for name in names}, frozenset(doubtful))
 
 
@@ -202,8 +202,16 @@ def _factor(variable: Variable, profile: Profile, conventions: Conventions) -> F
     return arrange(variable, list(census.labels), numeric, conventions.decimal)
 
 
-def _mixed_warning(variable: Variable, profile: Profile) -> list[str]:
-    if variable.categorical or not (profile.numbers.rows or profile.formatted.rows):
+def _category_warning(variable: Variable, profile: Profile) -> list[str]:
+    """Say so where a user may not expect a bare column to be categorical."""
+    if variable.categorical:
+        return []
+    if matches(strings(list(profile.words.labels or ())), _DATE).any():
+        return [
+            f"column {variable.name!r} holds dates or times, which are read as categories "
+            f"(C({variable.text}) confirms that; for a trend, make a column of numbers)"
+        ]
+    if not (profile.numbers.rows or profile.formatted.rows):
         return []
     return [
         f"column {variable.name!r} mixes numbers and text such as "

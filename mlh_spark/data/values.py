@@ -25,10 +25,10 @@ NO_NUMBER = r"(?i)^(|na|[+-]?nan|null|\\n)$"  # what is missing in a column of n
 
 _NUMBER = r"(?i)^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)$"
 _THOUSANDS = r"^[+-]?[1-9]\d{0,2}\.\d{3}$"  # 1.234 beside decimal commas is 1234 to some
-_SCIENTIFIC = r"^-?[1-9](\.\d+[eE]\+?|[eE]\+)\d\d?$"  # how R, pandas and Spark print big floats
+_BIG_FLOAT = r"^-?[1-9]((\.\d+[eE]\+?|[eE]\+)\d\d?|\d{15}\.0)$"  # as R, pandas and Spark print one
 _TIMESTAMP = r"^(\d{4}-\d\d-\d\d)[T ](\d\d:\d\d:\d\d)(?:(\.\d*[1-9])0*|\.0+)?(?:Z|\+00:?00)?$"
 _DECOMPOSED = r"[\p{M}\x{1100}-\x{11FF}\x{2126}\x{212A}\x{212B}\x{F900}-\x{FAFF}]"
-_MAY_CHANGE = r"\d[.,:+]\d|[eE]\+|^(True|TRUE|False|FALSE)$|[^\x00-\x7f]"
+_MAY_CHANGE = r"^(-?\d+([.,]\d+([eE].*)?|[eE]\+.*)|\d{4}-.*:.*|True|TRUE|False|FALSE)$"
 _SMALL_RANGE = 4096
 
 
@@ -133,6 +133,16 @@ def dictionary_codes(column: Column) -> tuple[np.ndarray, pa.Array]:
     return to_numpy(array.indices.cast(pa.int32()), -1), array.dictionary
 
 
+def has_blank_labels(column: pa.ChunkedArray) -> bool:
+    """Whether `NA` or its like may be among the labels. It looks only at dictionaries, if any."""
+    coded = pa.types.is_dictionary(column.type)
+    parts = (chunk.dictionary if coded else chunk.unique() for chunk in column.chunks)
+    texts = (pc.utf8_trim_whitespace(_text(part)) for part in parts)
+    return any(
+        (matches(text, NO_NUMBER) & (to_numpy(pc.binary_length(text)) > 0)).any() for text in texts
+    )
+
+
 def is_numeric(kind: pa.DataType) -> bool:
     """Whether a column of this type holds numbers as such."""
     kind = kind.value_type if pa.types.is_dictionary(kind) else kind
@@ -205,7 +215,7 @@ def _canonical(values: pa.Array, decimal: str) -> tuple[pa.Array, np.ndarray]:
     inexact = np.zeros(len(text), bool)
     if pa.types.is_decimal(values.type):
         return _replace(text, r"\.0+$|(\.\d*[1-9])0+$", r"\1"), inexact
-    suspect = matches(text, _MAY_CHANGE)
+    suspect = matches(text, _MAY_CHANGE) | ~to_numpy(pc.string_is_ascii(text), True)
     if suspect.any():
         respelled, inexact[suspect] = _respell(text.filter(to_arrow(suspect)), decimal)
         text = pc.replace_with_mask(text, to_arrow(suspect), respelled)
@@ -226,7 +236,7 @@ def _respell(text: pa.Array, decimal: str) -> tuple[pa.Array, np.ndarray]:
     if decimal != ".":
         text = _replace(text, rf"^(-?\d+){re.escape(decimal)}(\d+)$", r"\1.\2")
     inexact = np.zeros(len(text), bool)
-    floats = matches(text, _SCIENTIFIC)
+    floats = matches(text, _BIG_FLOAT)
     if floats.any():
         spelled, inexact[floats] = _float_labels(text.filter(to_arrow(floats)).cast(pa.float64()))
         text = pc.replace_with_mask(text, to_arrow(floats), spelled)

@@ -68,7 +68,7 @@ def _codings(terms: Terms, categories: Categories) -> list[list[Sequence[int | N
     """For each variable of each term, the categories that get a column; `[None]` for a number.
 
     A factor loses its reference where the rest of its term is covered by an earlier term. In a
-    model with no intercept, the first factor that would lose it keeps it.
+    model with no intercept, the very first factor keeps it in any case.
     """
     numbers = {variable: place for place, variable in enumerate(terms.variables)}
     earlier: list[set[int]] = [set()]
@@ -79,9 +79,8 @@ def _codings(terms: Terms, categories: Categories) -> list[list[Sequence[int | N
         if variable not in categories:
             return [None]
         rest = {numbers[other] for other in term} - {numbers[variable]}
-        contrast = any(rest <= before for before in earlier)
-        if contrast and spare:
-            contrast = spare = False
+        contrast = not spare and any(rest <= before for before in earlier)
+        spare = False
         return range(contrast, len(categories[variable]))
 
     codings = []

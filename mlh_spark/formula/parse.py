@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from mlh_spark.errors import InputError
 from mlh_spark.formula.expressions import Expression, refuse
-from mlh_spark.formula.limits import MAX_DEPTH
+from mlh_spark.formula.limits import MAX_DEPTH, MAX_RANDOM_COLUMNS
 from mlh_spark.formula.syntax import Call, Chain, Name, Node, parse_sides, unbracketed
 from mlh_spark.formula.terms import FACTOR_FUNCTIONS, Terms, Variable, expand, is_random
 
@@ -113,6 +113,8 @@ def _random_terms(node: Chain, spellings: dict[frozenset[str], Grouping]) -> lis
     effects = expand([("+", node.first)])
     if not effects.intercept and not effects.terms:
         refuse(node, "it has no effect to vary")
+    if len(effects.terms) > MAX_RANDOM_COLUMNS:
+        refuse(node, f"it has more than {MAX_RANDOM_COLUMNS} effects, which is the limit")
     groupings = [spellings.setdefault(frozenset(each), each) for each in _groupings(groups)]
     _check_depth(len(spellings))
     return [RandomTerm(effects, grouping, correlated=bar == "|") for grouping in groupings]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from mlh_spark.errors import InputError
 from mlh_spark.formula.expressions import Expression, refuse
-from mlh_spark.formula.limits import MAX_COLUMNS
+from mlh_spark.formula.limits import MAX_COLUMNS, MAX_DEGREE
 from mlh_spark.formula.syntax import (
     BARS,
     COMPARISONS,
@@ -20,7 +20,7 @@ from mlh_spark.formula.syntax import (
 )
 
 FACTOR_FUNCTIONS = ("C", "factor", "as.factor")
-_MAX_PRODUCTS = 1_000_000  # bounds the time that expanding one side of a formula can take
+_MAX_PRODUCTS = 100_000  # bounds the time that expanding one side of a formula can take
 
 
 @dataclass(frozen=True)
@@ -155,6 +155,8 @@ def _distinct(terms: Iterable[frozenset[int]]) -> _Sets:
     found: dict[frozenset[int], None] = {}
     for term in terms:
         found[term] = None
+        if len(term) > MAX_DEGREE:
+            raise InputError(f"an interaction has more than {MAX_DEGREE} variables, the limit")
         if len(found) > MAX_COLUMNS:
             raise InputError(f"the formula expands to more than {MAX_COLUMNS:,} terms, the limit")
     return list(found)
