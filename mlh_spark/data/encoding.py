@@ -237,9 +237,13 @@ class Encoding:
 
 
 def source_columns(names: Sequence[str], schema: pa.Schema) -> list[str]:
-    """The source's spelling of each name, without repeats. Nested columns are refused."""
-    columns = list(dict.fromkeys(find_column(schema.names, name) for name in names))
-    for column in columns:
+    """The source's spelling of each of some distinct names. Nested columns are refused."""
+    columns = [find_column(schema.names, name) for name in names]
+    for name, column in zip(names, columns, strict=True):
+        if (other := names[columns.index(column)]) != name:
+            raise InputError(
+                f"the model reads {other!r} and {name!r}, but there is only {column!r}"
+            )
         if pa.types.is_nested(kind := schema.field(column).type):
             raise InputError(f"column {column!r} holds {kind}, which is neither numbers nor text")
     return columns

@@ -24,21 +24,25 @@ def nested_groupings(tally: Frame, encoding: Encoding) -> tuple[Grouping, ...]:
     paths = keys.tally(schema.names)
 
     @cache
+    def groups(grouping: frozenset[str], known: frozenset[str]) -> int:
+        """How many groups there are among the rows that have all the `known` columns."""
+        columns = {name: schema.names[names.index(name)] for name in sorted(known)}
+        chosen = paths.select(list(columns.values()))
+        complete = chosen.map(pa.Table.drop_null, chosen.schema)
+        if len(grouping) == len(names):
+            return complete.count()  # the paths are distinct already
+        return _distinct(complete, [columns[name] for name in sorted(grouping)])
+
     def within(lower: Grouping, upper: Grouping) -> bool:
         """Whether each group of `lower` lies in one group of `upper`."""
-        if set(upper) <= set(lower):
-            return True
-        own = [f"key{names.index(name)}" for name in lower]
-        both = list(dict.fromkeys(own + [f"key{names.index(name)}" for name in upper]))
-        pairs = paths.select(both)
-        complete = pairs.map(pa.Table.drop_null, pairs.schema)
-        return _distinct(complete, both) == _distinct(complete, own)
+        own, both = frozenset(lower), frozenset(lower + upper)
+        return own == both or groups(own, both) == groups(both, both)
 
     try:
-        ordered = sorted(by_size, key=cmp_to_key(lambda a, b: within(a, b) - within(b, a)))
+        ordered = sorted(by_size, key=cmp_to_key(lambda a, b: 0 if within(a, b) else -1))
         for upper, lower in pairwise(ordered):
             if not within(lower, upper):
-                raise _crossed(upper, lower)
+                raise _crossed(*sorted((upper, lower), key=by_size.index))
     finally:
         paths.release()
     return tuple(ordered)
