@@ -1,16 +1,30 @@
 """Multi-level hierarchical models, on Spark or a laptop."""
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mlh_spark.errors import InputError
+
+if TYPE_CHECKING:
+    from mlh_spark.api.fit import fit
+    from mlh_spark.api.model import Model, load
+    from mlh_spark.api.shrink import shrink
+    from mlh_spark.api.tables import tables
+    from mlh_spark.data.files.options import ReadOptions
 
 __version__ = "0.1.0"
 
 # Imported on first use, so that executors and `mlh --help` load only what they need.
-_HOMES: dict[str, str] = {}
+_HOMES = {
+    "fit": "mlh_spark.api.fit",
+    "load": "mlh_spark.api.model",
+    "Model": "mlh_spark.api.model",
+    "ReadOptions": "mlh_spark.data.files.options",
+    "shrink": "mlh_spark.api.shrink",
+    "tables": "mlh_spark.api.tables",
+}
 
-__all__ = ["InputError"]
+__all__ = ["InputError", "Model", "ReadOptions", "fit", "load", "shrink", "tables"]
 
 
 def __getattr__(name: str) -> Any:

@@ -90,11 +90,13 @@ class Cells:
         sums = Sums(*(part[index] for part in self.sums))
         return Cells(self.paths.take(index), pattern, self.patterns.take(used), sums, self.gaussian)
 
+    def compact(self) -> "Cells":
+        """Ready to be sent: with only their own labels."""
+        return replace(self, paths=self.paths.compact())
+
     def split(self, bucket: np.ndarray) -> Iterator[tuple[int, "Cells"]]:
-        """The cells of each bucket, small enough to send: with only their own labels."""
         for number, index in places_by_bucket(bucket):
-            part = self.take(index)
-            yield number, replace(part, paths=part.paths.compact())
+            yield number, self.take(index).compact()
 
     def _collapse(self) -> "Cells":
         if not len(self):
@@ -102,7 +104,9 @@ class Cells:
         first_pattern, renumbered = distinct_values(np.column_stack(self.patterns))
         pattern = renumbered[self.pattern]
         sizes = [len(labels) + 1 for labels in self.paths.labels]
-        first, cell = distinct_rows([*(self.paths.codes + 1), pattern], [*sizes, len(first_pattern)])
+        first, cell = distinct_rows(
+            [*(self.paths.codes + 1), pattern], [*sizes, len(first_pattern)]
+        )
         sums = Sums(*(np.bincount(cell, part, len(first)) for part in self.sums))
         if self.gaussian:
             gap = self.sums.total / self.sums.size - (sums.total / sums.size)[cell]

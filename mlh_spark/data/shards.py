@@ -34,8 +34,8 @@ class Census(NamedTuple):
     """Facts about the data that add up over its parts."""
 
     nodes: np.ndarray  # (depths,) nodes of each depth
-    size: np.ndarray  # (depths,) Σ size of the cells that sit at each depth
-    cells: int
+    rows: np.ndarray  # (depths,) input rows that sit at each depth
+    size: np.ndarray  # (depths,) their weighted number, or trials
     scatter: float
     constant: float
     reach: np.ndarray  # (p,) the largest |x| of each of the solver's columns
@@ -81,7 +81,11 @@ class Shard:
             new = paths.differs(coordinates.widths[depth]) & reaches
             node, first = np.cumsum(new) - 1, np.flatnonzero(new)
             totals = sum_by(np.where(reaches, node + 1, 0), amounts, len(first) + 1)[:, 1:]
-            return Nodes(paths.take(first).cut(depth, coordinates.widths[depth]), totals), first, node
+            return (
+                Nodes(paths.take(first).cut(depth, coordinates.widths[depth]), totals),
+                first,
+                node,
+            )
 
         parents, _, above = nodes_at(max(depths[0] - 1, 0))
         levels, nodes = [], []
@@ -121,10 +125,10 @@ def _groups(cells: Cells, node: np.ndarray, coordinates: Coordinates) -> Groups:
 
 
 def _census(tree: Tree, cells: Cells, coordinates: Coordinates) -> Census:
-    nodes, size = np.zeros(len(coordinates.widths), int), np.zeros(len(coordinates.widths))
-    reach = np.zeros(len(coordinates.fixed))
+    depths, sums = len(coordinates.widths), cells.sums
+    nodes, reach = np.zeros(depths, int), np.zeros(len(coordinates.fixed))
     for level in tree.levels:
-        nodes[level.depth], size[level.depth] = len(level), level.groups.size.sum()
+        nodes[level.depth] = len(level)
         reach = np.maximum(reach, np.abs(level.groups.fixed).max(axis=0, initial=0))
-    scatter, constant = float(cells.sums.scatter.sum()), float(cells.sums.constant.sum())
-    return Census(nodes, size, len(cells), scatter, constant, reach)
+    rows, size = (np.bincount(cells.paths.depth, part, depths) for part in (sums.rows, sums.size))
+    return Census(nodes, rows, size, float(sums.scatter.sum()), float(sums.constant.sum()), reach)

@@ -111,7 +111,9 @@ def units(size: int) -> np.ndarray:
     rows, columns = np.triu_indices(size)
     basis = np.zeros((len(rows), size, size))
     place = np.arange(len(rows))
-    basis[place, rows, columns] = basis[place, columns, rows] = np.where(rows == columns, 1, 0.5**0.5)
+    basis[place, rows, columns] = basis[place, columns, rows] = np.where(
+        rows == columns, 1, 0.5**0.5
+    )
     return basis
 
 

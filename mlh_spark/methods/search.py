@@ -40,7 +40,9 @@ def maximise(evaluate: Evaluate, x: np.ndarray, space: Space, noise: float = 1.0
         if here.noise > size:
             here = evaluate(x, max(NOISE_SHARE * size, goal / 5))
             continue
-        found = _line_search(evaluate, x, here, target - x, space, max(NOISE_SHARE * size, goal / 5))
+        found = _line_search(
+            evaluate, x, here, target - x, space, max(NOISE_SHARE * size, goal / 5)
+        )
         if found is None:
             if np.array_equal(correction, np.eye(len(x))):
                 break
@@ -78,7 +80,9 @@ def _secant_update(matrix: np.ndarray, step: np.ndarray, change: np.ndarray) -> 
     thought, seen = step @ expected, step @ change
     if seen < 0.2 * thought:
         change = expected + 0.8 * thought / (thought - seen) * (change - expected)
-    return matrix + np.outer(change, change) / (step @ change) - np.outer(expected, expected) / thought
+    return (
+        matrix + np.outer(change, change) / (step @ change) - np.outer(expected, expected) / thought
+    )
 
 
 def solve(

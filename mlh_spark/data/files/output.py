@@ -8,7 +8,8 @@ from contextlib import contextmanager, suppress
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from mlh_spark.data.arrow import from_texts, joined_bytes, plain_type
+from mlh_spark.data.arrow import joined_bytes, plain_type
+from mlh_spark.data.buffers import strings
 from mlh_spark.data.files.guard import guard
 from mlh_spark.data.store import Store, sibling
 from mlh_spark.errors import InputError
@@ -58,7 +59,7 @@ def replacing(store: Store, path: str, overwrite: bool, inputs: Iterable[str]) -
         store.make_dirs(target.rpartition("/")[0] + "/")
         yield draft
         check_target(store, path, overwrite)  # another run may have got there meanwhile
-        _move_over(store, draft, target)
+        move_over(store, draft, target)
     except PermissionError as error:
         raise InputError(f"cannot write {path}: {error.strerror or error}") from None
     finally:
@@ -66,7 +67,7 @@ def replacing(store: Store, path: str, overwrite: bool, inputs: Iterable[str]) -
             store.delete(draft)
 
 
-def _move_over(store: Store, draft: str, target: str) -> None:
+def move_over(store: Store, draft: str, target: str) -> None:
     if not store.exists(target) or not (store.is_dir(target) or store.is_dir(draft)):
         store.rename(draft, target)
         return
@@ -81,12 +82,12 @@ def _move_over(store: Store, draft: str, target: str) -> None:
 
 
 def csv_header(names: list[str]) -> bytes:
-    return csv_rows(pa.Table.from_arrays([from_texts([name]) for name in names], names=names))
+    return csv_rows(pa.Table.from_arrays([strings([name]) for name in names], names=names))
 
 
 def csv_rows(table: pa.Table) -> bytes:
     """UTF-8 lines, quoted only where needed, with nulls as empty cells."""
-    comma, nothing, newline = from_texts([",", "", "\n"])
+    comma, nothing, newline = strings([",", "", "\n"])
     blocks = []
     for batch in table.to_batches(1 << 16):
         cells = [pc.coalesce(_cells(column), nothing) for column in batch.columns]
@@ -110,7 +111,7 @@ def _cells(column: pa.Array) -> pa.Array:
     special = pc.match_substring_regex(text, '[",;\t\r\n]')
     if not pc.any(special).as_py():
         return text
-    quote, nothing = from_texts(['"', ""])
+    quote, nothing = strings(['"', ""])
     quoted = pc.binary_join_element_wise(
         quote, pc.replace_substring(text, '"', '""'), quote, nothing
     )

@@ -1,0 +1,6 @@
+"""Score rows under spark-submit. The arguments are those of `mlh predict`."""
+
+from mlh_spark.cli.main import run_job
+
+if __name__ == "__main__":
+    run_job("predict")

@@ -1,0 +1,105 @@
+"""The fitted model that users hold."""
+
+import logging
+import os
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from mlh_spark.data.frame import Frame
+from mlh_spark.data.problems import Problems
+from mlh_spark.data.specification import check_choice
+from mlh_spark.data.store import is_remote
+from mlh_spark.engines.node_store import NodeStore
+from mlh_spark.engines.sources import ReadOptions, open_frame, same_kind, store_for
+from mlh_spark.model.effects import effects, effects_schema
+from mlh_spark.model.files import read_model
+from mlh_spark.model.fitted import Fitted
+from mlh_spark.model.predictions import Predictor
+from mlh_spark.model.summary import Summary
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
+
+log = logging.getLogger(__name__)
+
+
+class Model:
+    """A fitted multilevel model. Get one from `fit` or `load`."""
+
+    def __init__(self, nodes: NodeStore) -> None:
+        self.nodes = nodes
+
+    @property
+    def fitted(self) -> Fitted:
+        return self.nodes.fitted
+
+    def __repr__(self) -> str:
+        return f"<Model {self.fitted.encoding.formula!r}, {self.fitted.method}>"
+
+    def summary(self) -> Summary:
+        """The estimates: a dict in the shape of `mlh summary --json` that prints as a report."""
+        return Summary(self.fitted)
+
+    def predict(
+        self,
+        data: Any,
+        *,
+        bad_rows: str = "fail",
+        prefix: str = "",
+        engine: str = "auto",
+        options: ReadOptions = ReadOptions(),
+    ) -> Any:
+        """The same kind of frame, with `prediction`, `lower`, `upper` and `depth` added.
+
+        A path gives a pandas frame, or a Spark frame on Spark. With `bad_rows="drop"`, rows with an
+        impossible value or an unseen category are left out and counted in a logged warning.
+        """
+        frame = open_frame(data, engine=engine, options=options)
+        scored = self.score(frame, bad_rows, prefix)
+        if bad_rows == "drop" and not getattr(data, "isStreaming", False):
+            for warning in self.check_rows(frame, bad_rows):
+                log.warning("%s", warning)
+        return same_kind(scored, data)
+
+    def effects(self) -> Any:
+        """A row for each node and term: a pandas frame, or a Spark frame if the nodes are there."""
+        return same_kind(self.effects_frame(), "")
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write a folder of JSON and Parquet. If this fails, an older model there stays whole."""
+        self.nodes.save(os.fspath(path), overwrite)
+
+    def score(self, frame: Frame, bad_rows: str = "fail", prefix: str = "") -> Frame:
+        """`predict` on an engine's frame. It is lazy."""
+        check_choice("bad_rows", bad_rows)
+        predictor = Predictor(self.fitted, frame.conventions, bad_rows, prefix)
+        return self.nodes.map_rows(frame, predictor, predictor.schema(frame.schema))
+
+    def check_rows(self, frame: Frame, bad_rows: str) -> list[str]:
+        """Judge all rows as `score` would: one error, or warnings, with the full counts."""
+        columns = frame.select(self.fitted.encoding.predictor_columns(frame.schema))
+        problems = columns.fold(Predictor(self.fitted, frame.conventions).problems, Problems.merge)
+        found = (problems or Problems()).found.items()
+        impossible = Problems(
+            {problem: rows for problem, rows in found if problem.kind == "impossible"}
+        )
+        impossible.check(bad_rows)
+        return impossible.warnings()
+
+    def effects_frame(self) -> Frame:
+        return self.nodes.frame().map(partial(effects, self.fitted), effects_schema(self.fitted))
+
+
+def load(path: str | os.PathLike[str], *, spark: "SparkSession | None" = None) -> Model:
+    """Open a saved model. With `spark`, the path is on that session's file systems."""
+    path = os.fspath(path)
+    stored = read_model(store_for(path, spark), path)
+    return Model(NodeStore(stored.fitted, stored, spark or _session_for(path)))
+
+
+def _session_for(path: str) -> "SparkSession | None":
+    if not is_remote(path):
+        return None
+    from mlh_spark.engines.spark.session import get_session
+
+    return get_session()

@@ -1,0 +1,67 @@
+"""`mlh fit`."""
+
+from dataclasses import replace
+from typing import Any
+
+import click
+
+from mlh_spark.cli import output
+from mlh_spark.cli.options import Source, data_options, json_option, out_options
+from mlh_spark.methods import METHODS, PLANS, find_method
+
+bad_rows_option = click.option(
+    "--bad-rows",
+    type=click.Choice(["fail", "drop"]),
+    default="fail",
+    help="Stop at an impossible value, or leave its row out.",
+)
+_METHOD_NAMES = ", ".join(dict.fromkeys(method.name for method in METHODS))
+
+
+@click.command("fit")
+@click.argument("data")
+@click.option("--formula", required=True, help="As in lme4: 'click ~ x + (1 | site/page)'.")
+@click.option(
+    "--family",
+    type=click.Choice(["binomial", "gaussian", "poisson"]),
+    default="binomial",
+    show_default=True,
+)
+@click.option("--method", help=f"One of {_METHOD_NAMES}. By default ep, or reml for a Gaussian.")
+@click.option("--trials", metavar="COL", help="Binomial trials; the response counts successes.")
+@click.option("--weights", metavar="COL", help="Frequency weights: weight 2 is two rows.")
+@click.option("--positive", metavar="VALUE", help="The label of a success.")
+@click.option(
+    "--coarse",
+    type=click.Choice(["keep", "random", "drop"]),
+    default="keep",
+    show_default=True,
+    help="A row whose path stops early: stays on its node, goes to a random child, or is left out.",
+)
+@bad_rows_option
+@click.option("--seed", type=click.IntRange(0), default=0, metavar="N", help="Of random numbers.")
+@click.option("--plan", type=click.Choice(["auto", *PLANS]), help="How to run on Spark.")
+@out_options("Save the model in this folder.", metavar="MODEL")
+@json_option
+@data_options
+def command(
+    data: str, source: Source, as_json: bool, out: str | None, overwrite: bool, **flags: Any
+) -> None:
+    """Fit a multilevel model to DATA and print its summary."""
+    from mlh_spark.api.fit import engine_for, fit
+    from mlh_spark.data.specification import Specification
+    from mlh_spark.engines.sources import session_of, store_for
+    from mlh_spark.model.files import check_folder
+
+    # Refuse what can be refused before Spark starts or a row is read.
+    Specification(flags["formula"], flags["family"]).check()
+    find_method(flags["method"], flags["family"])
+    frame = replace(source, engine=engine_for(source.engine, flags["plan"])).open(data)
+    if out is not None:
+        check_folder(store_for(out, session_of(frame)), out, overwrite)
+
+    model = fit(frame, **flags)
+    if out is not None:
+        model.save(out, overwrite=overwrite)
+    summary = model.summary()
+    output.print_result(summary, str(summary), as_json)

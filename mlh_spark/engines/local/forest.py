@@ -1,0 +1,55 @@
+"""All cells in this process: the local engine, and Spark's plan `driver`."""
+
+import operator
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import TypeVar
+
+import pyarrow as pa
+
+from mlh_spark.core.settle import Request, Solver
+from mlh_spark.core.sweep import Totals
+from mlh_spark.data.cells import Cells
+from mlh_spark.data.shards import Census, Coordinates, Shard
+from mlh_spark.engines.local.frame import LocalFrame
+from mlh_spark.engines.local.threads import map_ahead
+from mlh_spark.engines.subtrees import cut_between_subtrees, settle_shard, shard_nodes
+
+T = TypeVar("T")
+
+
+class MemoryForest:
+    """Implements `Plan`. Shards of whole subtrees keep their sites, and settle on all cores."""
+
+    def __init__(self, cells: Cells, coordinates: Coordinates) -> None:
+        self.cells, self.coordinates = cells, coordinates
+        spans = cut_between_subtrees(cells, coordinates)
+        spans.sort(key=lambda span: span.start - span.stop)  # the largest starts first
+        self.shards = _on_all_cores(lambda s: Shard.of_subtrees(cells.take(s), coordinates), spans)
+        self.solvers = [Solver(shard.tree) for shard in self.shards]
+        self.census = reduce(Census.merge, (shard.census for shard in self.shards))
+
+    def settle(self, request: Request) -> Totals:
+        settled = self._each(partial(settle_shard, request, self.census.size.sum()))
+        return reduce(operator.add, settled)
+
+    def fold(self, function: Callable[[Shard], T], merge: Callable[[T, T], T]) -> T:
+        return reduce(merge, _on_all_cores(function, self.shards))
+
+    def derive(self, function: Callable[[Cells], Cells]) -> "MemoryForest":
+        return MemoryForest(function(self.cells), self.coordinates)
+
+    def nodes(self, request: Request, variance: float) -> LocalFrame:
+        tables = self._each(partial(shard_nodes, request, variance, self.census.size.sum()))
+        return LocalFrame.of(pa.concat_tables(tables))
+
+    def release(self) -> None:
+        """Nothing to do: the memory goes with the last reference."""
+
+    def _each(self, function: Callable[[Shard, Solver], T]) -> list[T]:
+        pairs = list(zip(self.shards, self.solvers, strict=True))
+        return _on_all_cores(lambda pair: function(*pair), pairs)
+
+
+def _on_all_cores(function: Callable[..., T], items: list) -> list[T]:
+    return list(map_ahead(function, items) if len(items) > 1 else map(function, items))

@@ -1,0 +1,1 @@
+"""The distributed plans, `subtrees` and `levels`, and the choice among plans."""

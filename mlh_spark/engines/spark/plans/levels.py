@@ -1,0 +1,150 @@
+"""Plan `levels`: the filter runs level by level across the cluster, so any tree fits.
+
+Going up, a level's step is a pandas UDF on its nodes grouped by parent bucket. Going down, each
+level is joined with its parents' posteriors. Only additive statistics reach the driver.
+
+The stations are cached with their lineage. The sites between sweeps are local checkpoints, which
+keep the query plans short but go with a lost executor; they are then made again from a cold start.
+"""
+
+import logging
+import operator
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from dataclasses import replace
+from functools import partial, reduce
+from typing import NoReturn, TypeVar
+
+import pyarrow as pa
+from pyspark import StorageLevel
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from mlh_spark.core.settle import Request, Settler
+from mlh_spark.core.sweep import Point, Renewal, Totals
+from mlh_spark.data.cells import Cells
+from mlh_spark.data.shards import Census, Coordinates
+from mlh_spark.engines.collapse import Collapser
+from mlh_spark.engines.spark.errors import input_errors
+from mlh_spark.engines.spark.frame import SparkFrame
+from mlh_spark.engines.spark.plans.parcels import Post, contents, fetch, only, union
+from mlh_spark.engines.spark.plans.stations import Routes, Visit
+from mlh_spark.engines.spark.session import is_connect, setting
+from mlh_spark.model.nodes import node_schema
+
+T = TypeVar("T")
+
+log = logging.getLogger(__name__)
+
+MAX_LOSSES = 5  # of executors in one evaluation
+
+
+class LevelsForest(Settler):
+    """Implements `Plan`."""
+
+    cells = None
+
+    def __init__(
+        self,
+        tally: SparkFrame,
+        collapser: Collapser,
+        coordinates: Coordinates,
+        no_cells: Cells,
+        buckets: int,
+        spread: int,
+        change: Callable[[Cells], Cells] | None = None,
+    ) -> None:
+        super().__init__()
+        arguments = tally, collapser, coordinates, no_cells, buckets, spread
+        self._with_change = partial(LevelsForest, *arguments)
+        self.coordinates, self._spark, self._post = coordinates, tally.spark, Post(buckets)
+        self._depths = range(1, len(coordinates.widths))
+        self._latest: dict[int, DataFrame] = {}  # each level's last checkpoint
+        self._built: dict[int, DataFrame] = {}
+
+        post, routes = self._post, Routes(coordinates, buckets, spread)
+        with self._fixed_partitions():
+            cells = post.scatter(tally, lambda table: routes.sort_cells(collapser(table))).persist()
+            named: list[DataFrame] = []
+            for depth in reversed(self._depths):
+                arrived = post.deliver(only(cells, f"cells {depth}"), *named)
+                built = post.visit(partial(routes.build, depth, no_cells, change), arrived)
+                self._built[depth] = post.deliver(built).persist()
+                named = [only(self._built[depth], "parents")]
+            censuses = fetch(*(only(built, "census") for built in self._built.values()))
+        self.census = reduce(Census.merge, censuses)
+        cells.unpersist()
+
+    def settle(self, request: Request) -> Totals:
+        return self._surviving(request, super().settle)
+
+    def sweep(self, point: Point, renewal: Renewal | None, cold: bool) -> Totals:
+        if cold:
+            self._forget()
+        self._sweep(Visit(point, renewal, rising=True, falling=False))
+        return reduce(operator.add, fetch(*(only(out, "totals") for out in self._latest.values())))
+
+    def fold(self, function: object, merge: object) -> NoReturn:
+        raise NotImplementedError("plan levels holds no whole subtrees")
+
+    def derive(self, function: Callable[[Cells], Cells]) -> "LevelsForest":
+        return self._with_change(function)
+
+    def nodes(self, request: Request, variance: float) -> SparkFrame:
+        def make(request: Request) -> SparkFrame:
+            Settler.settle(self, request)
+            self._sweep(
+                Visit(replace(request.point, all_columns=True), None, True, False, variance)
+            )
+            tables = SparkFrame(union(only(out, "nodes") for out in self._latest.values()))
+            schema = node_schema(self.coordinates.widths[-1])
+            frame = tables.map(lambda table: pa.concat_tables(contents(table)), schema)
+            frame.df.persist(StorageLevel.MEMORY_AND_DISK_2).count()  # it cannot be made again
+            self._latest = {}  # the frame's plan refers to these, and takes them with it
+            return frame
+
+        return self._surviving(request, make)
+
+    def release(self) -> None:
+        self._forget()
+        for built in self._built.values():
+            built.unpersist()
+
+    def _sweep(self, up: Visit) -> None:
+        turn, down = replace(up, falling=True), replace(up, rising=False, falling=True)
+        upward = [(depth, up) for depth in reversed(self._depths[1:])]
+        messages: list[DataFrame] = []
+        for depth, visit in [*upward, (1, turn), *((depth, down) for depth in self._depths[1:])]:
+            kinds = ["station", "names"] if visit.variance is not None else ["station"]
+            resident = self._built[depth].where(F.col("kind").isin(kinds))
+            before = self._latest.get(depth)
+            mail = messages + ([only(before, "state")] if before else [])
+            with self._fixed_partitions(), input_errors():
+                out = self._post.visit(visit, resident, self._post.deliver(*mail) if mail else None)
+                self._latest[depth] = out.localCheckpoint()
+            self._drop(before)
+            messages = [only(self._latest[depth], "message")]
+
+    def _surviving(self, request: Request, work: Callable[[Request], T]) -> T:
+        for _ in range(MAX_LOSSES):
+            try:
+                return work(request)
+            except Exception as error:
+                if "Checkpoint block" not in str(error):
+                    raise
+                log.warning("an executor was lost with its sites; making them again")
+                request = replace(request, restart=True)
+        return work(request)
+
+    def _fixed_partitions(self) -> AbstractContextManager[None]:
+        """Adaptive execution would run each small shuffle as a job, and move the stations."""
+        return setting(self._spark, "spark.sql.adaptive.enabled", "false")
+
+    def _forget(self) -> None:
+        while self._latest:
+            self._drop(self._latest.popitem()[1])
+
+    def _drop(self, checkpoint: DataFrame | None) -> None:
+        """Free a checkpoint now. Spark Connect does so itself when the frame is collected."""
+        if checkpoint is not None and not is_connect(self._spark):
+            checkpoint._jdf.queryExecution().logical().rdd().unpersist(False)

@@ -1,0 +1,127 @@
+"""Arrays on Spark, as parcels: one row holds the arrays of a whole bucket of nodes.
+
+A Python call or a Spark row for each node would cost a hundred times the arithmetic. Parcels are
+pickled by the job's own tasks and never outlive it.
+"""
+
+import pickle
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from mlh_spark.engines.spark.errors import input_errors
+from mlh_spark.engines.spark.frame import SparkFrame
+
+SCHEMA = pa.schema(
+    [
+        ("address", pa.int32()),
+        ("kind", pa.string()),
+        ("sender", pa.int32()),
+        ("content", pa.binary()),
+    ]
+)
+_DDL = "address int, kind string, sender int, content binary"
+
+
+class Parcel(NamedTuple):
+    bucket: int
+    kind: str
+    content: Any
+
+
+Mail = dict[str, list[tuple[int, Any]]]
+"""The parcels of one bucket by kind, as (the sender's bucket, content) in the senders' order."""
+
+
+class Post:
+    """Moves parcels between a fixed number of buckets, each in a partition of its own."""
+
+    def __init__(self, buckets: int) -> None:
+        self.buckets = buckets
+        # Spark places a row by the hash of its key, so take keys that hash to each partition.
+        candidates = np.arange(64 + 32 * buckets, dtype=np.uint32)
+        self.addresses = np.unique(spark_hash(candidates) % buckets, return_index=True)[1]
+
+    def scatter(
+        self, frame: SparkFrame, split: Callable[[pa.Table], Iterable[Parcel]]
+    ) -> DataFrame:
+        def pack(table: pa.Table) -> pa.Table:
+            return pa.Table.from_pydict(self._rows(split(table), 0), SCHEMA)
+
+        return frame.map(pack, SCHEMA).df
+
+    def deliver(self, *parcels: DataFrame) -> DataFrame:
+        return union(parcels).repartition(self.buckets, "address")
+
+    def visit(
+        self,
+        function: Callable[[int, Mail], Iterable[Parcel]],
+        resident: DataFrame,
+        incoming: DataFrame | None = None,
+    ) -> DataFrame:
+        """A pandas UDF on each bucket of delivered parcels, joined with the incoming ones."""
+        bucket_of = {address: bucket for bucket, address in enumerate(self.addresses.tolist())}
+
+        def run(rows: pd.DataFrame) -> pd.DataFrame:
+            mail: Mail = defaultdict(list)
+            for _, kind, sender, content in rows.sort_values("sender").itertuples(index=False):
+                mail[kind].append((sender, pickle.loads(content)))
+            bucket = bucket_of[rows["address"].iloc[0]]
+            return pd.DataFrame(self._rows(function(bucket, mail), bucket))
+
+        def run_joined(left: pd.DataFrame, right: pd.DataFrame) -> pd.DataFrame:
+            return run(pd.concat([part for part in (left, right) if len(part)]))
+
+        groups = resident.groupBy("address")
+        if incoming is None:
+            return groups.applyInPandas(run, _DDL)
+        return groups.cogroup(incoming.groupBy("address")).applyInPandas(run_joined, _DDL)
+
+    def _rows(self, parcels: Iterable[Parcel], sender: int) -> dict[str, Any]:
+        parcels = list(parcels)
+        return {
+            "address": self.addresses[[parcel.bucket for parcel in parcels]].astype(np.int32),
+            "kind": [parcel.kind for parcel in parcels],
+            "sender": np.full(len(parcels), sender, np.int32),
+            "content": [pickle.dumps(parcel.content, protocol=5) for parcel in parcels],
+        }
+
+
+def only(parcels: DataFrame, kind: str) -> DataFrame:
+    return parcels.where(F.col("kind") == kind)
+
+
+def contents(table: pa.Table) -> Iterator[Any]:
+    """On an executor: what a table of parcels holds."""
+    return (pickle.loads(content.as_buffer()) for content in table["content"])
+
+
+def fetch(*parcels: DataFrame) -> list[Any]:
+    """The contents of a few small parcels, in an order that does not depend on the schedule."""
+    with input_errors():
+        rows = union(parcels).select("content").collect()
+    return [pickle.loads(row[0]) for row in rows]
+
+
+def union(frames: Iterable[DataFrame]) -> DataFrame:
+    return reduce(lambda left, right: left.union(right), frames)
+
+
+def spark_hash(values: np.ndarray) -> np.ndarray:
+    """Spark's `hash` of 32-bit integers: MurmurHash3 with seed 42. Only the balance needs it."""
+
+    def rotate(bits: np.ndarray, by: int) -> np.ndarray:
+        return (bits << np.uint32(by)) | (bits >> np.uint32(32 - by))
+
+    state = rotate(values * np.uint32(0xCC9E2D51), 15) * np.uint32(0x1B873593) ^ np.uint32(42)
+    state = rotate(state, 13) * np.uint32(5) + np.uint32(0xE6546B64) ^ np.uint32(4)
+    for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
+        state = (state ^ state >> np.uint32(shift)) * np.uint32(factor)
+    return (state ^ state >> np.uint32(16)).view(np.int32)

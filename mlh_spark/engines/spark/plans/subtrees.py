@@ -1,0 +1,103 @@
+"""Plan `subtrees`: each task holds whole top-level subtrees and returns only additive statistics.
+
+A task settles its sites from a cold start every time. That costs less than moving them between
+passes, and makes it a pure function of its cells and the request.
+"""
+
+import heapq
+import operator
+from collections.abc import Callable, Iterator
+from functools import partial, reduce
+from typing import TypeVar
+
+import numpy as np
+import pyarrow as pa
+from pyspark import StorageLevel
+
+from mlh_spark.core.settle import Request, Solver
+from mlh_spark.core.sweep import Totals
+from mlh_spark.data.cells import Cells
+from mlh_spark.data.shards import Census, Coordinates, Shard
+from mlh_spark.engines.collapse import Collapser
+from mlh_spark.engines.spark.frame import SparkFrame
+from mlh_spark.engines.spark.plans.parcels import Mail, Parcel, Post, contents
+from mlh_spark.engines.subtrees import cut_between_subtrees, settle_shard, shard_nodes
+from mlh_spark.model.nodes import node_schema
+
+T = TypeVar("T")
+
+SLOTS = 1 << 16  # top-level nodes are hashed into slots, and slots are packed into buckets
+
+
+def slot_of(cells: Cells, width: int) -> np.ndarray:
+    return (cells.paths.hashes(width) % np.uint64(SLOTS)).astype(np.intp)
+
+
+def pack(sizes: np.ndarray, buckets: int) -> np.ndarray:
+    """Each slot's bucket: the largest slots first, each into the emptiest bucket."""
+    loads, bucket_of = [(0.0, bucket) for bucket in range(buckets)], np.zeros(SLOTS, np.int32)
+    for slot in np.argsort(-sizes)[: np.count_nonzero(sizes)]:
+        load, bucket_of[slot] = loads[0]
+        heapq.heapreplace(loads, (load + sizes[slot], loads[0][1]))
+    return bucket_of
+
+
+class SubtreesForest:
+    """Implements `Plan`."""
+
+    cells = None
+
+    def __init__(
+        self,
+        tally: SparkFrame,
+        collapser: Collapser,
+        coordinates: Coordinates,
+        bucket_of: np.ndarray,
+        change: Callable[[Cells], Cells] | None = None,
+    ) -> None:
+        self._with_change = partial(SubtreesForest, tally, collapser, coordinates, bucket_of)
+        self.coordinates = coordinates
+
+        def split(table: pa.Table) -> Iterator[Parcel]:
+            cells = collapser(table)
+            for bucket, part in cells.split(bucket_of[slot_of(cells, coordinates.widths[1])]):
+                yield Parcel(bucket, "cells", part)
+
+        def build(bucket: int, mail: Mail) -> Iterator[Parcel]:
+            cells = Cells.merge([part for _, part in mail["cells"]])
+            cells = change(cells) if change else cells
+            for span in cut_between_subtrees(cells, coordinates):
+                shard = Shard.of_subtrees(cells.take(span).compact(), coordinates)
+                yield Parcel(bucket, "shard", shard)
+
+        post = Post(int(bucket_of.max()) + 1)
+        built = post.visit(build, post.deliver(post.scatter(tally, split)))
+        self._shards = SparkFrame(built.select("content").persist())
+        self.census = self.fold(operator.attrgetter("census"), Census.merge)
+
+    def settle(self, request: Request) -> Totals:
+        settle = partial(settle_shard, request, self.census.size.sum())
+        return self.fold(lambda shard: settle(shard, Solver(shard.tree)), operator.add)
+
+    def fold(self, function: Callable[[Shard], T], merge: Callable[[T, T], T]) -> T:
+        result = self._shards.fold(
+            lambda table: reduce(merge, map(function, contents(table))), merge
+        )
+        assert result is not None
+        return result
+
+    def derive(self, function: Callable[[Cells], Cells]) -> "SubtreesForest":
+        return self._with_change(function)
+
+    def nodes(self, request: Request, variance: float) -> SparkFrame:
+        nodes = partial(shard_nodes, request, variance, self.census.size.sum())
+
+        def tables(table: pa.Table) -> pa.Table:
+            return pa.concat_tables(nodes(shard, Solver(shard.tree)) for shard in contents(table))
+
+        frame = self._shards.map(tables, node_schema(self.coordinates.widths[-1]))
+        frame.df.persist(StorageLevel.MEMORY_AND_DISK).count()
+        return frame
+
+    def release(self) -> None:
+        self._shards.df.unpersist()

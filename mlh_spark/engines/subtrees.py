@@ -1,0 +1,51 @@
+"""Work on whole top-level subtrees, which are independent given the parameters.
+
+The local engine and the plans `driver` and `subtrees` all run these functions.
+"""
+
+from dataclasses import replace
+from itertools import pairwise
+from typing import Protocol
+
+import numpy as np
+import pyarrow as pa
+
+from mlh_spark.core.settle import Request, Solver
+from mlh_spark.core.sweep import Totals
+from mlh_spark.data.cells import Cells
+from mlh_spark.data.frame import Frame
+from mlh_spark.data.shards import Coordinates, Shard
+from mlh_spark.methods.problem import Forest
+from mlh_spark.model.nodes import node_table
+
+SHARD_CELLS = 80_000  # large enough to hide Python's overhead, small enough to stay in cache
+
+
+class Plan(Forest, Protocol):
+    """A forest that can also hand over its nodes."""
+
+    def nodes(self, request: Request, variance: float) -> Frame:
+        """The node table at the request's parameters. It outlives the forest."""
+
+
+def cut_between_subtrees(cells: Cells, coordinates: Coordinates) -> list[slice]:
+    """Runs of whole subtrees with about `SHARD_CELLS` cells each."""
+    starts = np.append(np.flatnonzero(cells.paths.differs(coordinates.widths[1])), len(cells))
+    even = np.linspace(0, len(cells), -(-len(cells) // SHARD_CELLS) + 1)
+    bounds = sorted(set(starts[np.searchsorted(starts, even)].tolist()))
+    return [slice(*span) for span in pairwise(bounds)]
+
+
+def settle_shard(request: Request, all_size: float, shard: Shard, solver: Solver) -> Totals:
+    """Settle one shard to its share of the tolerance, so that the shares add up to the whole."""
+    share = np.sqrt(shard.census.size.sum() / all_size)
+    return solver.settle(replace(request, tolerance=request.tolerance * share))
+
+
+def shard_nodes(
+    request: Request, variance: float, all_size: float, shard: Shard, solver: Solver
+) -> pa.Table:
+    settle_shard(request, all_size, shard, solver)
+    point = replace(request.point, all_columns=True)
+    depths = [level.depth for level in shard.tree.levels]
+    return node_table(shard.nodes, depths, solver.smoothed(point), point, variance)

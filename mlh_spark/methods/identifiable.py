@@ -1,0 +1,97 @@
+"""What the data cannot tell: checks before a fit, and notes after it."""
+
+import numpy as np
+
+from mlh_spark.core.settle import Request
+from mlh_spark.core.sites import Exact
+from mlh_spark.data.encoding import Encoding
+from mlh_spark.errors import InputError
+from mlh_spark.methods.layout import Block, Layout, spanned
+from mlh_spark.methods.problem import Estimate, Forest, Problem
+from mlh_spark.methods.search import RUNAWAY
+from mlh_spark.methods.steps import UNBOUNDED
+
+
+def estimable(layout: Layout, forest: Forest, encoding: Encoding) -> tuple[Layout, list[str]]:
+    """Hold at 0 each variance that the data cannot estimate, and say why."""
+    dropped, reasons = [], []
+    for block in layout.blocks:
+        if reason := _why_not(block, layout, forest, encoding):
+            name = encoding.levels[block.depth - 1].name
+            dropped.append(block)
+            reasons.append(f"the variance of level {name!r} cannot be estimated: {reason}")
+    reasons = list(dict.fromkeys(reasons))
+    if len(dropped) == len(layout.blocks):
+        raise InputError("; ".join(reasons))
+    return layout.without(dropped), [f"{reason}; it is held at 0" for reason in reasons]
+
+
+def _why_not(block: Block, layout: Layout, forest: Forest, encoding: Encoding) -> str | None:
+    census, depth = forest.census, block.depth
+    nodes, size = census.nodes[depth], census.size[depth:].sum()
+    if nodes == 1:
+        return "it has a single group"
+    for above in layout.blocks:
+        between = slice(above.depth, depth)
+        repeats = (census.nodes[between] == nodes).all() and not census.size[between].any()
+        if above.depth < depth and repeats and set(block.terms) <= set(above.terms):
+            parent = encoding.levels[above.depth - 1].name
+            return f"it repeats {parent!r}, one group in each, so that level gets their sum"
+    single = size == nodes == census.rows[depth:].sum() and encoding.family != "poisson"
+    if single and (encoding.family == "binomial" or size == census.size.sum()):
+        return "each of its groups has one row, so it cannot be told from that row's own noise"
+    if nodes <= len(census.reach) and _absorbed(block, layout, forest):
+        return "the fixed effects already give each of its groups its own value"
+    return None
+
+
+def _absorbed(block: Block, layout: Layout, forest: Forest) -> bool:
+    """Whether least squares on the fixed columns leaves nothing of the block's own columns."""
+    alone = Layout(layout.levels, layout.terms, (block,))
+    point = alone.point(np.zeros(len(forest.census.reach)), alone.uniform(0), all_columns=True)
+    totals = forest.settle(Request(point, Exact(), restart=True))
+    explained = np.einsum(
+        "aij,ij->a", totals.squares[:, 1:, 1:], np.linalg.inv(totals.gram[1:, 1:])
+    )
+    return bool((totals.trace - explained) @ alone.uniform(1) < 1e-9 * totals.trace.max())
+
+
+def remarks(problem: Problem, estimate: Estimate, encoding: Encoding) -> list[str]:
+    """What a reader of the estimates must know: non-convergence, boundaries and separation."""
+    notes = []
+    theta = estimate.parameters.theta
+    if not estimate.converged:
+        notes.append("the fit did not converge; do not rely on these estimates")
+    for block, matrix in zip(problem.layout.blocks, problem.layout.matrices(theta), strict=True):
+        name = encoding.levels[block.depth - 1].name
+        terms = ", ".join(encoding.random_names[term] for term in block.terms)
+        rank = spanned(matrix).shape[1]
+        if rank == 0:
+            notes.append(f"level {name!r} shows no variance in {terms}: its sd is estimated as 0")
+        elif rank < len(matrix):
+            notes.append(
+                f"the covariance of {terms} at level {name!r} is singular: the data show "
+                f"variation in only {rank} of its {len(matrix)} directions"
+            )
+        if estimate.residual_variance is None and matrix.max() > RUNAWAY / 10:
+            notes.append(
+                f"the variance of level {name!r} grows without bound: its groups separate the "
+                "response"
+            )
+    if estimate.residual_variance is None and (terms := _separating(problem, estimate, encoding)):
+        notes.append(
+            f"separation: {terms} can predict the response of some rows perfectly, so no finite "
+            "estimate exists; the value shown is where the search stopped"
+        )
+    return notes
+
+
+def _separating(problem: Problem, estimate: Estimate, encoding: Encoding) -> str:
+    """The terms that make up the directions of β in which the likelihood has no curvature left."""
+    variances, axes = np.linalg.eigh(estimate.covariance)
+    spread = np.sqrt(np.abs(variances)) * (problem.forest.census.reach @ np.abs(axes))
+    to_user = problem.forest.coordinates.fixed
+    column_sizes = np.linalg.norm(np.linalg.inv(to_user), axis=0)
+    shares = np.abs(to_user @ axes[:, spread > 3 * UNBOUNDED]) * column_sizes[:, None]
+    involved = (shares > 1e-2 * shares.max(axis=0, initial=0)).any(axis=1)
+    return ", ".join(repr(encoding.fixed_names[place]) for place in np.flatnonzero(involved))
