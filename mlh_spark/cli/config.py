@@ -36,12 +36,12 @@ def read_toml(path: str) -> dict[str, Any]:
         raise InputError(f"{path} is not valid TOML: {error}{hint}") from None
 
 
-def defaults_for(command: click.Command, name: str, path: str) -> dict[str, Any]:
+def defaults_for(command: click.Command, path: str) -> dict[str, Any]:
     """What the file says for the parameters of this command, by their Python names.
 
     Outside the command's own table, a key that only other commands take is passed over.
     """
-    parameters = _parameters(command)
+    name, parameters = str(command.name), _parameters(command)
     defaults = {}
     for table, key, value in _settings(read_toml(path), name, path):
         parameter = parameters.get("data" if key == "path" else key.replace("-", "_"))
@@ -52,7 +52,9 @@ def defaults_for(command: click.Command, name: str, path: str) -> dict[str, Any]
         if table != name:
             if key in _RETRAINING_KEYS:
                 continue
-            known.update(_RETRAINING_KEYS, *(_parameters(load_command(c)) for c in COMMANDS))
+            known.update(
+                _RETRAINING_KEYS, *(_parameters(load_command(other)) for other in COMMANDS)
+            )
         if key.replace("-", "_") not in known:
             place = f" in [{table}]" if table else ""
             raise InputError(f"{path}: unknown key {key!r}{place}{_suggestion(key, known)}")

@@ -91,7 +91,9 @@ def run(command: click.Command, argv: Sequence[str] | None, name: str, obj: obje
 
 
 def load_command(name: str) -> click.Command:
-    return import_module(f"mlh_spark.cli.{name}").command
+    command = import_module(f"mlh_spark.cli.{name}").command
+    command.name = name
+    return command
 
 
 def _fail(message: str, status: int) -> int:

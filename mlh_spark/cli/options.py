@@ -38,8 +38,7 @@ def _read_config(context: click.Context, _: click.Parameter, path: str | None) -
     if path is not None:
         from mlh_spark.cli.config import defaults_for
 
-        name = context.command.callback.__module__.rpartition(".")[2]
-        context.default_map = defaults_for(context.command, name, path)
+        context.default_map = defaults_for(context.command, path)
 
 
 def _set_quiet(_: click.Context, __: click.Parameter, quiet: bool) -> None:

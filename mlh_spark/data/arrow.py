@@ -1,4 +1,4 @@
-"""Small Arrow helpers for the engines. Unlike `pa.array` and `to_numpy`, none imports pandas."""
+"""Shaping Arrow tables for the engines, without importing pandas."""
 
 from collections.abc import Iterable, Iterator, Sequence
 
@@ -9,29 +9,6 @@ from mlh_spark.errors import InputError
 
 TABLE_ROWS = 1 << 19
 TABLE_BYTES = 64 << 20
-
-
-def from_numpy(values: np.ndarray, valid: np.ndarray | None = None) -> pa.Array:
-    """An array of numbers, null where `valid` is false."""
-    bitmap = None if valid is None else pa.py_buffer(np.packbits(valid, bitorder="little"))
-    data = pa.py_buffer(np.ascontiguousarray(values))
-    return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), [bitmap, data])
-
-
-def to_numpy(array: pa.Array) -> np.ndarray:
-    """A view of an integer array, with arbitrary values in place of nulls."""
-    kind = "i" if pa.types.is_signed_integer(array.type) else "u"
-    dtype = np.dtype(f"{kind}{array.type.byte_width}")
-    if len(array) == 0:
-        return np.empty(0, dtype)
-    return np.frombuffer(array.buffers()[1], dtype, len(array), array.offset * dtype.itemsize)
-
-
-def from_texts(texts: Sequence[str]) -> pa.Array:
-    encoded = [text.encode() for text in texts]
-    offsets = np.cumsum([0, *map(len, encoded)], dtype=np.int32)
-    buffers = [None, pa.py_buffer(offsets), pa.py_buffer(b"".join(encoded))]
-    return pa.Array.from_buffers(pa.string(), len(texts), buffers)
 
 
 def joined_bytes(array: pa.Array) -> bytes:

@@ -62,12 +62,10 @@ def is_remote(path: str) -> bool:
 
 
 def local_path(path: str) -> str:
-    """The operating system's name for a plain path or a `file:` URI, escaped or not."""
-    if not path.startswith("file:"):
-        return os.path.expanduser(path) or "."
-    plain = re.sub(r"^file:(//(localhost)?(?=/))?", "", path)
-    escaped_part = plain[: plain.rfind("%")] + plain[plain.rfind("%") :].split("/")[0]
-    return plain if os.path.exists(escaped_part) else unquote(plain)
+    """The operating system's name for a plain path, a `file://` URI, or Hadoop's `file:/path`."""
+    if path.startswith("file://"):
+        return unquote(path.removeprefix("file://").removeprefix("localhost"))
+    return os.path.expanduser(path.removeprefix("file:")) or "."
 
 
 def sibling(path: str, purpose: str) -> str:
@@ -80,11 +78,11 @@ class LocalStore:
     """This machine's files."""
 
     def join(self, path: str, *names: str) -> str:
-        return os.path.join(path, *names)
+        return os.path.join(local_path(path), *names)
 
     def resolve(self, path: str, *, follow_links: bool = True) -> str:
         absolute = os.path.realpath if follow_links else os.path.abspath
-        return "file://" + absolute(local_path(path))
+        return "file:" + absolute(local_path(path))
 
     def exists(self, path: str) -> bool:
         return os.path.exists(local_path(path))

@@ -15,7 +15,7 @@ def to_table(frame: pd.DataFrame) -> pa.Table:
 
 
 def to_pandas(table: pa.Table, like: pd.DataFrame) -> pd.DataFrame:
-    """If the table has the rows of `like`, with its index and its unchanged columns as they were."""
+    """A table with the rows of `like` gets its index, and its unchanged columns as they were."""
     table = conform(table, plain_schema(table.schema))
     if table.num_rows != len(like):
         return table.to_pandas()

@@ -180,8 +180,8 @@ def _bring_here(frame: Frame) -> pa.Table:
     table = frame.collect(sys.maxsize if isinstance(frame, LocalFrame) else DRIVER_BYTES)
     if table is None:
         raise InputError(
-            f"the data is too large to bring from Spark into this process (over {DRIVER_BYTES >> 30}"
-            " GB, or over spark.driver.maxResultSize); keep it a Spark frame on the Spark engine"
+            "the data is too large to bring from Spark into this process (the limits are "
+            f"{DRIVER_BYTES >> 30} GB and spark.driver.maxResultSize); keep it a Spark frame"
         )
     return table
 

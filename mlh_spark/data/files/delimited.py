@@ -33,6 +33,8 @@ class Delimited:
 
     def parse(self, block: bytes, names: Sequence[str], path: str) -> pa.Table:
         """These columns of a block of whole records, without its empty rows."""
+        if b"\0" in block:
+            raise InputError(f"{path} is damaged: it holds zero bytes, which text never does")
         table = self._read(block, names, path)
         if all(column.null_count for column in table.columns):
             whole = self._read(block, self.schema.names, path)

@@ -5,10 +5,10 @@ import io
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from itertools import islice, zip_longest
+from itertools import dropwhile, islice, zip_longest
 from typing import NamedTuple
 
-from mlh_spark.data.arrow import from_texts
+from mlh_spark.data.buffers import strings
 from mlh_spark.data.files.delimited import Delimited
 from mlh_spark.data.files.guard import unguard
 from mlh_spark.data.files.options import ReadOptions
@@ -78,7 +78,7 @@ def choose_decimal(marks: Mapping[str, set[Mark]], semicolons: bool) -> tuple[st
         )
         for name, found in marks.items()
         for mark in sorted(found)
-        if mark.sign != decimal or not settled
+        if not settled or (mark.sign != decimal and (mark.sign == "," or not mark.certain))
     }
     return decimal, doubts
 
@@ -105,7 +105,10 @@ def _usual_width(rows: Sequence[Row]) -> int:
 def _regularity(rows: Sequence[Row]) -> float:
     """The share of rows that have the usual number of cells; 0 for a single column."""
     width = _usual_width(rows)
-    return sum(len(row.cells) == width for row in rows) / len(rows) if width > 1 else 0.0
+    usual = sum(len(row.cells) == width for row in rows)
+    table = list(dropwhile(lambda row: len(row.cells) == 1, rows))
+    stray_delimiters = len(table) < len(rows) and 2 * usual <= len(table)
+    return usual / len(rows) if table and not stray_delimiters else 0.0
 
 
 def _find_header(rows: Sequence[Row]) -> int:
@@ -123,7 +126,7 @@ def _find_header(rows: Sequence[Row]) -> int:
 
 def _name_columns(header: list[str], body: Sequence[Row]) -> tuple[list[str], list[str]]:
     """A distinct name for each column, and the names that had to be made distinct."""
-    names = unguard(from_texts([cell.strip().strip("\ufeff") for cell in header])).to_pylist()
+    names = unguard(strings([cell.strip().strip("\ufeff") for cell in header])).to_pylist()
     width = _usual_width(body) if body else len(names)
     used = max(
         (place + 1 for row in body for place, cell in enumerate(row.cells) if cell.strip()),

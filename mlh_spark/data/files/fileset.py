@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from mlh_spark.data.arrow import conform, from_numpy, from_texts, select_fields
+from mlh_spark.data.arrow import conform, select_fields
+from mlh_spark.data.buffers import strings, to_arrow
 from mlh_spark.data.files.delimited import Delimited
 from mlh_spark.data.files.dialect import Mark, choose_decimal
 from mlh_spark.data.files.inspection import Inspected, Layout, inspect
@@ -64,8 +65,8 @@ class Part:
             if field.name in self.spelling:
                 columns.append(table[self.spelling[field.name]])
             elif (value := partitions.get(field.name)) is not None:
-                codes = from_numpy(np.zeros(table.num_rows, np.int32))
-                columns.append(pa.DictionaryArray.from_arrays(codes, from_texts([value])))
+                codes = to_arrow(np.zeros(table.num_rows, np.int32))
+                columns.append(pa.DictionaryArray.from_arrays(codes, strings([value])))
             else:
                 columns.append(pa.nulls(table.num_rows, field.type))
         try:
@@ -147,7 +148,11 @@ def _of_one_format(found: list[Inspected]) -> list[Inspected]:
             )
     if isinstance(found[0].layout, JsonLines):  # writers leave out the keys of null values
         keys = tuple(dict.fromkeys(key for one in found for key in one.layout.schema.names))
-        return [replace(one, layout=JsonLines(one.layout.encoding, keys)) for one in found]  # type: ignore[union-attr]
+        return [
+            replace(one, layout=replace(one.layout, keys=keys))
+            for one in found
+            if isinstance(one.layout, JsonLines)
+        ]
     return found
 
 
@@ -156,7 +161,7 @@ def _match_columns(
 ) -> tuple[list[Part], dict[str, pa.DataType]]:
     """Match columns by name, whatever their order, letter case or width."""
     types: dict[str, pa.DataType] = {}
-    parts = []
+    parts: list[Part] = []
     for one in found:
         own = select_fields(one.layout.schema, list(dict.fromkeys(one.layout.schema.names)))
         unmatched = {_folded(name): name for name in types.keys() - set(own.names)}

@@ -67,7 +67,7 @@ def list_files(store: Store, path: str, format: str | None) -> tuple[list[DataFi
         elif store.exists(path):
             return [DataFile(path, store.size(path))], []
         elif _WILDCARD.search(path):
-            found = sorted({file for one in _expand_braces(path) for file in _glob(store, one)})
+            found = sorted(set(_glob(store, path)))
         else:
             raise InputError(f"{path} does not exist")
     except OSError as error:
@@ -118,7 +118,8 @@ def _glob(store: Store, pattern: str) -> Iterator[DataFile]:
     fixed = next((i for i, part in enumerate(parts) if _WILDCARD.search(part)), len(parts) - 1)
     root = "".join(part + "/" for part in parts[:fixed]) or "."
     if store.is_dir(root):
-        yield from _match(store, root, parts[fixed:], ())
+        for rest in _expand_braces("/".join(parts[fixed:])):
+            yield from _match(store, root, rest.split("/"), ())
 
 
 def _match(

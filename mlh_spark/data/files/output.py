@@ -14,6 +14,7 @@ from mlh_spark.data.files.guard import guard
 from mlh_spark.data.store import Store, sibling
 from mlh_spark.errors import InputError
 
+_BELOW_ROOT = re.compile("[^/]/[^/]")
 _WRITTEN_BY_SPARK = re.compile(r"_SUCCESS|_(committed|started)_\d+|part-.*\.parquet|\..*\.crc")
 
 
@@ -27,11 +28,11 @@ def check_target(store: Store, path: str, overwrite: bool, inputs: Iterable[str]
         raise InputError("the output path is empty")
     target = store.resolve(path).rstrip("/")
     if not store.exists(path):
-        folder = target
-        while folder.count("/") > 3 and not store.exists(folder):
+        folder = target.rpartition("/")[0]
+        while _BELOW_ROOT.search(folder) and not store.exists(folder):
             folder = folder.rpartition("/")[0]
-        if store.exists(folder) and not store.is_dir(folder):
-            raise InputError(f"cannot write {path}: {folder.removeprefix('file://')} is a file")
+        if _BELOW_ROOT.search(folder) and not store.is_dir(folder):
+            raise InputError(f"cannot write {path}: {folder.removeprefix('file:')} is a file")
         return
     if any(f"{source}/".startswith(f"{target}/") for source in inputs):
         raise InputError(f"{path} is or holds the input; write the output somewhere else")

@@ -11,13 +11,15 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from mlh_spark.data.arrow import from_numpy, plain_type, to_numpy
+from mlh_spark.data.arrow import plain_type
+from mlh_spark.data.buffers import to_arrow, to_numpy
 from mlh_spark.data.distinct import distinct_rows, run_starts
 from mlh_spark.data.frame import COUNT
 from mlh_spark.engines.local.threads import map_ahead
 from mlh_spark.errors import InputError
 
 MERGE_ROWS = 1 << 22
+BLOCK_ROWS = 1 << 16
 SMALL_RANGE = 1 << 10  # integers this close together are their own codes
 
 
@@ -26,6 +28,10 @@ class Coded(NamedTuple):
 
     codes: np.ndarray
     values: pa.Array
+
+    @property
+    def bits(self) -> int:
+        return (len(self.values) - 1).bit_length()
 
 
 class Counted(NamedTuple):
@@ -37,21 +43,13 @@ def collapse(table: pa.Table, names: Sequence[str]) -> Counted:
     """Count the rows of one table."""
     columns = [_encode(table[name], name) for name in names]
     if COUNT in table.column_names:
-        return _sum_counts(columns, to_numpy(table[COUNT].combine_chunks()))
-    bits = [(len(column.values) - 1).bit_length() for column in columns]
-    if sum(bits) > 63:
-        return _sum_counts(columns, np.ones(table.num_rows, np.int64))
-
-    key = _pack(columns, bits, table.num_rows)
+        return _count(columns, to_numpy(table[COUNT].combine_chunks()))
+    if _spare_bits(columns) < 0:
+        return _count(columns, np.ones(table.num_rows, np.int64))
+    key = _pack(columns, table.num_rows)
     key.sort()
     starts = np.flatnonzero(run_starts(key))
-    counts = np.diff(starts, append=len(key))
-    key = key[starts]
-    unpacked = []
-    for column, width in zip(columns[::-1], bits[::-1], strict=True):
-        unpacked.append(Coded(_narrow(key & ((1 << width) - 1), column.values), column.values))
-        key >>= width
-    return Counted(unpacked[::-1], counts)
+    return Counted(_unpack(key[starts], columns), np.diff(starts, append=len(key)))
 
 
 def merge_all(parts: Iterable[Counted], names: Sequence[str]) -> pa.Table | None:
@@ -68,18 +66,56 @@ def merge_all(parts: Iterable[Counted], names: Sequence[str]) -> pa.Table | None
     if not held:
         return None
     columns, counts = _merge(held)
-    return pa.Table.from_arrays([*map_ahead(_decode, columns), from_numpy(counts)], [*names, COUNT])
+    return pa.Table.from_arrays([*map_ahead(_decode, columns), to_arrow(counts)], [*names, COUNT])
 
 
-def _pack(columns: Sequence[Coded], bits: Sequence[int], rows: int) -> np.ndarray:
+def _count(columns: Sequence[Coded], counts: np.ndarray) -> Counted:
+    """Sum the counts of equal rows."""
+    spare = min(_spare_bits(columns), 40)
+    if spare < 1 or int(counts.sum()) >> spare > len(counts):
+        rows, group = distinct_rows([c.codes for c in columns], [len(c.values) for c in columns])
+        sums = np.zeros(len(rows), np.int64)
+        np.add.at(sums, group, counts)
+        return Counted([Coded(column.codes[rows], column.values) for column in columns], sums)
+
+    # The counts ride in the key's spare bits, so that a plain sort carries them along. A count
+    # too large for those bits is divided among copies of its row.
+    most = (1 << spare) - 1
+    key = _pack(columns, len(counts)) << spare
+    large = np.flatnonzero(counts > most)
+    copies, remainder = np.divmod(counts[large], most)
+    extra = np.repeat(key[large] | most, copies)
+    key |= counts & most
+    key[large] = key[large] & ~most | remainder
+    key = np.concatenate([key, extra])
+    key.sort()
+    counts = key & most
+    key >>= spare
+    starts = np.flatnonzero(run_starts(key))
+    return Counted(_unpack(key[starts], columns), np.add.reduceat(counts, starts))
+
+
+def _spare_bits(columns: Sequence[Coded]) -> int:
+    return 63 - sum(column.bits for column in columns)
+
+
+def _pack(columns: Sequence[Coded], rows: int) -> np.ndarray:
     """The codes side by side in one integer, built in blocks that stay in the processor's cache."""
-    key = np.zeros(rows, np.int64 if sum(bits) > 31 else np.int32)
-    for start in range(0, rows, 1 << 15):
-        block = key[start : start + (1 << 15)]
-        for column, width in zip(columns, bits, strict=True):
-            block <<= width
-            block |= column.codes[start : start + len(block)]
+    key = np.zeros(rows, np.int64)
+    for start in range(0, rows, BLOCK_ROWS):
+        block = key[start : start + BLOCK_ROWS]
+        for column in columns:
+            block <<= column.bits
+            block |= column.codes[start : start + BLOCK_ROWS]
     return key
+
+
+def _unpack(key: np.ndarray, columns: Sequence[Coded]) -> list[Coded]:
+    unpacked = []
+    for column in columns[::-1]:
+        unpacked.append(Coded(_narrow(key & (1 << column.bits) - 1, column.values), column.values))
+        key >>= column.bits
+    return unpacked[::-1]
 
 
 def _narrow(codes: np.ndarray, values: pa.Array) -> np.ndarray:
@@ -103,25 +139,14 @@ def _encode(column: pa.ChunkedArray, name: str) -> Coded:
             and numbers.itemsize > 1
         ):
             values = np.arange(high - low + 1, dtype=numbers.dtype) + low
-            return Coded(numbers - low if low else numbers, from_numpy(values))
+            return Coded(numbers - low if low else numbers, to_arrow(values))
     if not pa.types.is_dictionary(array.type):
         array = pc.dictionary_encode(array, null_encoding="encode")
-    codes = to_numpy(array.indices.cast(pa.int32()))
     values = array.dictionary.cast(plain_type(array.type))
-    if not array.indices.null_count:
-        return Coded(codes, values)
-    missing = to_numpy(array.indices.is_null().cast(pa.uint8()))
-    with_null = pa.concat_arrays([values, pa.nulls(1, values.type)])
-    return Coded(np.where(missing, np.int32(len(values)), codes), with_null)
-
-
-def _sum_counts(columns: Sequence[Coded], counts: np.ndarray) -> Counted:
-    if not columns:
-        return Counted([], counts.sum(keepdims=True))
-    rows, group = distinct_rows([c.codes for c in columns], [len(c.values) for c in columns])
-    sums = np.zeros(len(rows), np.int64)
-    np.add.at(sums, group, counts)
-    return Counted([Coded(column.codes[rows], column.values) for column in columns], sums)
+    codes = to_numpy(array.indices.cast(pa.int32()), fill=len(values))
+    if array.indices.null_count:
+        values = pa.concat_arrays([values, pa.nulls(1, values.type)])
+    return Coded(codes, values)
 
 
 def _merge(parts: list[Counted]) -> Counted:
@@ -129,7 +154,7 @@ def _merge(parts: list[Counted]) -> Counted:
     columns = list(map_ahead(_unify, zip(*(part.columns for part in parts), strict=True)))
     counts = np.concatenate([part.counts for part in parts])
     parts.clear()
-    return _sum_counts(columns, counts)
+    return _count(columns, counts)
 
 
 def _unify(pieces: Sequence[Coded]) -> Coded:
@@ -147,10 +172,10 @@ def _unify(pieces: Sequence[Coded]) -> Coded:
 def _decode(column: Coded) -> pa.Array:
     codes, values = column
     if values.type != pa.string():
-        return values.take(from_numpy(codes))
+        return values.take(to_arrow(codes))
     used = np.zeros(len(values), bool)
     used[codes] = True
-    used &= to_numpy(values.is_valid().cast(pa.uint8())).view(bool)
+    used &= to_numpy(values.is_valid())
     position = np.maximum(np.cumsum(used, dtype=np.int32) - 1, 0)
-    indices = from_numpy(position[codes], used[codes] if values.null_count else None)
-    return pa.DictionaryArray.from_arrays(indices, values.take(from_numpy(np.flatnonzero(used))))
+    indices = to_arrow(position[codes], used[codes] if values.null_count else None)
+    return pa.DictionaryArray.from_arrays(indices, values.take(to_arrow(np.flatnonzero(used))))

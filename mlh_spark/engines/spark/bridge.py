@@ -6,6 +6,7 @@ Inside a step the columns are therefore named by position.
 
 import re
 from collections.abc import Callable, Iterable, Iterator
+from inspect import signature
 from typing import Any
 
 import pyarrow as pa
@@ -20,6 +21,9 @@ from mlh_spark.engines.spark.session import setting, ship_package
 from mlh_spark.engines.spark.tasks import Batches, collect_objects
 from mlh_spark.errors import InputError
 
+_IN_UTC: dict[str, Any] = (  # older releases assume it
+    {"timezone": "UTC"} if "timezone" in signature(to_arrow_type).parameters else {}
+)
 _SIGNED = {
     pa.uint8(): pa.int16(),
     pa.uint16(): pa.int32(),
@@ -51,7 +55,7 @@ def arrow_schema(schema: T.StructType) -> pa.Schema:
     fields = []
     for field in schema:
         try:
-            fields.append((field.name, to_arrow_type(field.dataType)))
+            fields.append((field.name, to_arrow_type(field.dataType, **_IN_UTC)))
         except TypeError:
             kind = field.dataType.simpleString()
             raise InputError(f"column {field.name!r} is a {kind}; drop it or cast it") from None

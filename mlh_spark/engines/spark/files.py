@@ -1,7 +1,7 @@
 """Files and catalog tables as frames on Spark."""
 
 from collections.abc import Collection, Sequence
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 
 import pyarrow as pa
 from pyspark.errors import AnalysisException
@@ -11,11 +11,16 @@ from mlh_spark.data.files.fileset import FileSet, Part
 from mlh_spark.data.files.listing import is_hidden
 from mlh_spark.data.files.parquet import Parquet
 from mlh_spark.data.frame import Conventions
+from mlh_spark.data.store import LocalStore
+from mlh_spark.engines.local.frame import LocalFrame
 from mlh_spark.engines.spark import bridge
 from mlh_spark.engines.spark.frame import SparkFrame
 from mlh_spark.engines.spark.scan_parquet import scan_parquet
 from mlh_spark.engines.spark.scan_text import TextScan
 from mlh_spark.errors import InputError
+
+DRIVER_BYTES = 256 << 20
+"""The most that the driver reads itself, from files that Spark's readers cannot open."""
 
 
 def read_table(spark: SparkSession, name: str) -> DataFrame:
@@ -81,6 +86,9 @@ class SparkFiles(SparkFrame):
         return isinstance(self._files.survey.parts[0].layout, Parquet)
 
     def _read(self, schema: pa.Schema) -> DataFrame:
+        for part in self._files.survey.parts:
+            if not _spark_can_read(part):
+                return self._read_on_driver(schema, part.file.path)
         if self._is_parquet:
             frames = list(scan_parquet(self._spark, self._parts, schema))
         else:
@@ -94,14 +102,22 @@ class SparkFiles(SparkFrame):
     @cached_property
     def _parts(self) -> dict[str, Part]:
         """By the URI that Spark knows each file under."""
-        parts = {}
-        for part in self._files.survey.parts:
-            name = part.file.path.rpartition("/")[2]
-            uri = self._files.store.resolve(part.file.path, follow_links=False)
-            if is_hidden(name):
-                raise InputError(
-                    f"Spark passes over names such as {name!r}; rename {part.file.path} "
-                    "or use --engine local"
-                )
-            parts[uri] = part
-        return parts
+        resolve = partial(self._files.store.resolve, follow_links=False)
+        return {resolve(part.file.path): part for part in self._files.survey.parts}
+
+    def _read_on_driver(self, schema: pa.Schema, awkward: str) -> DataFrame:
+        table = None
+        if isinstance(self._files.store, LocalStore):
+            table = LocalFrame(self._files.pieces, schema, self.conventions).collect(DRIVER_BYTES)
+        if table is None:
+            raise InputError(
+                f"Spark cannot read {awkward}: it passes over names that start with _ or . or hold "
+                "a colon, and does not unpack gzipped Parquet; change that or use --engine local"
+            )
+        return bridge.from_table(self._spark, table)
+
+
+def _spark_can_read(part: Part) -> bool:
+    name = part.file.path.rpartition("/")[2]
+    packed_parquet = part.packed and isinstance(part.layout, Parquet)
+    return not (is_hidden(name) or ":" in name or packed_parquet)

@@ -15,7 +15,6 @@ from mlh_spark.data.files.fileset import Part
 from mlh_spark.data.files.listing import is_partition
 from mlh_spark.data.files.parquet import Parquet
 from mlh_spark.engines.spark import bridge
-from mlh_spark.errors import InputError
 
 
 def scan_parquet(
@@ -24,8 +23,6 @@ def scan_parquet(
     """One scan for each set of files with the same columns and the same kind of folders."""
     groups = defaultdict(list)
     for uri, part in parts.items():
-        if part.packed:
-            raise InputError(f"Spark cannot read gzipped Parquet; unpack {part.file.path}")
         base, inner = _partition_base(part, uri)
         outer = [pair for pair in part.file.partitions.items() if pair[0] not in inner]
         groups[(part.layout.schema, base, inner, *outer)].append(uri)
@@ -34,7 +31,7 @@ def scan_parquet(
 
 
 def _partition_base(part: Part, uri: str) -> tuple[str, tuple[str, ...]]:
-    """The last run of `name=value` folders, which Spark turns into columns: its parent, its names."""
+    """The parent and the names of the last run of `name=value` folders, which Spark reads."""
     upward = list(dropwhile(lambda folder: not is_partition(folder), part.file.folders[::-1]))
     run = list(takewhile(is_partition, upward))
     if not run:

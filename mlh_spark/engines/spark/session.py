@@ -91,7 +91,7 @@ def ship_package(spark: SparkSession) -> None:
         return
     if is_connect(spark):
         spark.addArtifacts(_archive(), pyfile=True)
-    elif not _is_local(spark.sparkContext.master):
+    elif not _is_local(str(spark.sparkContext.master)):
         spark.sparkContext.addPyFile(_archive())
     _shipped.add(spark)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
-from typing import Any
+from typing import Any, cast
 
 from py4j.protocol import Py4JJavaError
 from pyspark.sql import SparkSession
@@ -38,8 +38,8 @@ class HadoopStore:
     """Implements `Store` on the file system of the path that it is made with."""
 
     def __init__(self, spark: SparkSession, path: str) -> None:
-        self._jvm: Any = spark.sparkContext._jvm
-        self._hadoop = self._jvm.org.apache.hadoop
+        self._jvm = cast(Any, spark.sparkContext._jvm)
+        self._hadoop: Any = self._jvm.org.apache.hadoop
         self._path = self._hadoop.fs.Path
         self._conf = spark._jsparkSession.sessionState().newHadoopConf()
         try:

@@ -1,0 +1,105 @@
+import datetime as dt
+import gzip
+from decimal import Decimal
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+
+from mlh_spark.engines.sources import open_frame
+from mlh_spark.errors import InputError
+
+
+def save(path, **columns):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    pq.write_table(pa.table(columns), path)
+    return path
+
+
+@pytest.fixture
+def log(tmp_path):
+    root = tmp_path / "a log"
+    save(root / "day=007/hour=1/p.parquet", k=["a"], n=pa.array([1], pa.int8()))
+    save(root / "day=7/hour=a%3Ab/p.parquet", N=[2**53 + 1], k=["b"], extra=[0.5])
+    save(root / "day=7/hour=2/none.parquet", k=pa.nulls(0), n=pa.nulls(0))
+    save(root / "day=__HIVE_DEFAULT_PARTITION__/x/hour=3/p.parquet", k=[5], n=pa.nulls(1))
+    for clutter in "_SUCCESS", ".p.crc", "_temporary/p.parquet", "README.md":
+        (root / clutter).parent.mkdir(exist_ok=True)
+        (root / clutter).write_text("not data")
+    (root / "day=7/empty.parquet").touch()
+    return root
+
+
+def test_files_that_differ_are_one_table(engine, log, rows):
+    frame = open_frame(log, engine=engine)
+    assert sorted(rows(frame), key=lambda row: row["k"]) == [
+        {"k": "5", "n": None, "extra": None, "day": None, "hour": "3"},
+        {"k": "a", "n": 1, "extra": None, "day": "007", "hour": "1"},
+        {"k": "b", "n": 2**53 + 1, "extra": 0.5, "day": "7", "hour": "a:b"},
+    ]
+    assert "README.md" in frame.notes[0]
+    assert "'extra' is absent from 3 of 4" in frame.notes[1]
+
+
+@pytest.mark.parametrize("pattern", ["day=*7", "day={007,7}/*/*.parquet", "**/hour=[1a]*/p.*"])
+def test_globs(pattern, log, rows):
+    assert rows(open_frame(log / pattern).select(["day"])) == [{"day": "007"}, {"day": "7"}]
+
+
+def test_other_partitions_are_never_opened(engine, log, rows):
+    (log / "day=7/broken.parquet").write_text("junk")
+    frame = open_frame(log.as_uri(), engine=engine)
+    assert frame.partition_values("day") == ["007", "7"]
+    assert frame.partition_values("k") is None
+    assert rows(frame.keep_partitions("day", ["007"]).select(["k"])) == [{"k": "a"}]
+    with pytest.raises(InputError, match=r"broken\.parquet is damaged"):
+        frame.count()
+
+
+def test_damage_behind_a_whole_footer_is_named(engine, tmp_path):
+    path = save(tmp_path / "p.parquet", k=list(range(1000)))
+    content = path.read_bytes()
+    path.write_bytes(content[:4] + b"\xff" * 200 + content[204:])
+    with pytest.raises(InputError, match=r"p\.parquet is damaged"):
+        open_frame(path, engine=engine).tally(["k"]).collect(1 << 20)
+
+
+def test_parquet_types(engine, tmp_path, rows):
+    moment = dt.datetime(2026, 3, 1, 2, 30, 0, 123457)
+    columns = {
+        "ns": pa.array([moment], pa.timestamp("ns")),
+        "ms": pa.array([moment.replace(microsecond=0)], pa.timestamp("ms")),
+        "zoned": pa.array([moment], pa.timestamp("ns", "Europe/Paris")),
+        "u8": pa.array([255], pa.uint8()),
+        "u64": pa.array([2**64 - 1], pa.uint64()),
+        "money": [Decimal("1.25")],
+        "a.b c": pa.array(["x"], pa.large_string()).dictionary_encode(),
+        "a": [{"b": [1, 2]}],
+    }
+    path = save(tmp_path / "p.parquet", **columns)
+    assert rows(open_frame(path, engine=engine)) == pa.table(columns).to_pylist()
+
+
+def test_files_with_unusual_names_or_packing(engine, tmp_path, rows):
+    content = save(tmp_path / "p", k=[1]).read_bytes()
+    (tmp_path / "p.parquet.gz").write_bytes(gzip.compress(content))
+    (tmp_path / "_k.csv").write_text("k\n1\n")
+    assert rows(open_frame(tmp_path / "p.parquet.gz", engine=engine)) == [{"k": 1}]
+    assert rows(open_frame(tmp_path / "_k.csv", engine=engine)) == [{"k": "1"}]
+
+
+def test_folders_that_are_not_one_table(tmp_path):
+    with pytest.raises(InputError, match="does not exist"):
+        open_frame(tmp_path / "absent")
+    with pytest.raises(InputError, match="no data files"):
+        open_frame(tmp_path)
+    (tmp_path / "a.csv").write_text("k,n\nx,1\n")
+    (tmp_path / "b.csv").write_text("y,2\nz,3\n")
+    with pytest.raises(InputError, match=r"b\.csv has the columns"):
+        open_frame(tmp_path).count()
+    save(tmp_path / "c.parquet", k=[0.5])
+    with pytest.raises(InputError, match="--format"):
+        open_frame(tmp_path).count()
+    save(tmp_path / "d.parquet", k=["x"])
+    with pytest.raises(InputError, match=r"'k' holds string in .*d\.parquet"):
+        open_frame(tmp_path / "*.parquet").count()
