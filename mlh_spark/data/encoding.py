@@ -99,11 +99,11 @@ class Encoding:
 
     def predictor_columns(self, schema: pa.Schema) -> list[str]:
         """The source's columns that `predictors` reads."""
-        return source_columns(self.spec.predictor_names, schema)
+        return model_columns(self.spec.predictor_names, schema)
 
     def observed_columns(self, schema: pa.Schema) -> list[str]:
         """The source's columns that `observe` reads."""
-        return source_columns(self.spec.observed_names, schema)
+        return model_columns(self.spec.observed_names, schema)
 
     def observe(
         self, table: pa.Table, conventions: Conventions, bad_rows: str | None = None
@@ -237,13 +237,21 @@ class Encoding:
 
 
 def source_columns(names: Sequence[str], schema: pa.Schema) -> list[str]:
-    """The source's spelling of each of some distinct names. Nested columns are refused."""
-    columns = [find_column(schema.names, name) for name in names]
-    for name, column in zip(names, columns, strict=True):
-        if (other := names[columns.index(column)]) != name:
-            raise InputError(
-                f"the model reads {other!r} and {name!r}, but there is only {column!r}"
-            )
+    """The source's spelling of each name, without repeats. Nested columns are refused."""
+    columns = list(dict.fromkeys(find_column(schema.names, name) for name in names))
+    for column in columns:
         if pa.types.is_nested(kind := schema.field(column).type):
             raise InputError(f"column {column!r} holds {kind}, which is neither numbers nor text")
     return columns
+
+
+def model_columns(names: Sequence[str], schema: pa.Schema) -> list[str]:
+    """`source_columns`, where one column must not stand in for two of a model's names."""
+    owners: dict[str, str] = {}
+    for name in names:
+        column = find_column(schema.names, name)
+        if (other := owners.setdefault(column, name)) != name:
+            raise InputError(
+                f"the model reads {other!r} and {name!r}, but there is only {column!r}"
+            )
+    return source_columns(names, schema)

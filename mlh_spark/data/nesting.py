@@ -38,8 +38,11 @@ def nested_groupings(tally: Frame, encoding: Encoding) -> tuple[Grouping, ...]:
         own, both = frozenset(lower), frozenset(lower + upper)
         return own == both or groups(own, both) == groups(both, both)
 
+    def compare(first: Grouping, second: Grouping) -> int:
+        return 0 if within(first, second) else -1  # sorting only asks whether first < second
+
     try:
-        ordered = sorted(by_size, key=cmp_to_key(lambda a, b: 0 if within(a, b) else -1))
+        ordered = sorted(by_size, key=cmp_to_key(compare))
         for upper, lower in pairwise(ordered):
             if not within(lower, upper):
                 raise _crossed(*sorted((upper, lower), key=by_size.index))

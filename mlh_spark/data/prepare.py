@@ -11,7 +11,7 @@ from itertools import compress
 import numpy as np
 import pyarrow as pa
 
-from mlh_spark.data.encoding import Encoding, source_columns
+from mlh_spark.data.encoding import Encoding, model_columns
 from mlh_spark.data.frame import Frame
 from mlh_spark.data.nesting import nested_groupings
 from mlh_spark.data.redundancy import reduce_design
@@ -43,7 +43,7 @@ class Prepared:
 def needed_columns(spec: Specification, schema: pa.Schema) -> list[str]:
     """The source's columns that `prepare` needs in its tally."""
     spec.check()
-    return source_columns(spec.observed_names, schema)
+    return model_columns(spec.observed_names, schema)
 
 
 def prepare(tally: Frame, spec: Specification) -> Prepared:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-_ROUNDING = 1e-13  # relative to the terms that cancel, a residual this small is rounding error
+_ROUNDING = 1e-12  # relative to the terms that cancel, a residual this small is rounding error
 _COLLINEAR = 1e-7  # relative to a column's spread, one this small is collinear, as in R's lm
 
 
@@ -19,9 +19,16 @@ class Independent(NamedTuple):
     root: np.ndarray  # (p, p) a root with a positive diagonal, and zero rows for the others
 
 
+def root_of(matrix: np.ndarray) -> np.ndarray:
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
 def merge_roots(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """A root of the rows of two matrices together; either may itself be a root."""
-    return np.asarray(np.linalg.qr(np.vstack([first, second]), mode="r"))
+    """A root of the rows behind two roots.
+
+    Raw rows are not merged into a root: their small products would be rounded off, all one way.
+    """
+    return root_of(np.vstack([first, second]))
 
 
 def column_norms(matrix: np.ndarray) -> np.ndarray:

@@ -35,7 +35,7 @@ FEW_LABELS = 10  # up to this many, numbers mixed with text are categories
 
 _MAX_SPELLINGS = 4 * MAX_COLUMNS  # a label may be stored in several ways
 _DATE = r"^\d{4}-\d\d-\d\d"
-_FORMATTED = r"^[-+]?[$€£]?\d+([,.' ]\d{3})*([.,]\d+)? ?[%€]?$"
+_FORMATTED = r"^[-+(]?[$€£]?\d+([,.' ]\d{3})*([.,]\d+)? ?[%€]?[-)]?$"
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ class Profile:
     """What a column holds."""
 
     numbers: Census
-    formatted: Census  # 1,234.50 or 12%: numbers to the eye, but not to be guessed at
+    formatted: Census  # 1,234.50, (5) or 12%: numbers to the eye, but not to be guessed at
     words: Census
     blanks: Census  # NA and its like
 

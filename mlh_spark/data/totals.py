@@ -10,7 +10,7 @@ from mlh_spark.data.encoding import Encoding
 from mlh_spark.data.frame import Conventions
 from mlh_spark.data.keys import path_depths
 from mlh_spark.data.problems import Problems
-from mlh_spark.data.roots import merge_roots
+from mlh_spark.data.roots import merge_roots, root_of
 from mlh_spark.formula.design import INTERCEPT, DesignColumn, design_matrix
 from mlh_spark.formula.terms import Variable
 
@@ -111,5 +111,5 @@ def _root(columns: list[DesignColumn], patterns: Patterns, scale: np.ndarray) ->
     for start in range(0, len(patterns), _BLOCK):
         block = slice(start, start + _BLOCK)
         matrix = design_matrix(columns, patterns.take(block), len(scale[block]))
-        root = merge_roots(root, matrix * scale[block, None])
+        root = merge_roots(root, root_of(matrix * scale[block, None]))
     return root

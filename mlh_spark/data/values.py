@@ -214,6 +214,7 @@ def _canonical(values: pa.Array, decimal: str) -> tuple[pa.Array, np.ndarray]:
     text = pc.utf8_trim_whitespace(_text(values))
     inexact = np.zeros(len(text), bool)
     if pa.types.is_decimal(values.type):
+        text = _replace(text, r"^0E-\d+$", "0")
         return _replace(text, r"\.0+$|(\.\d*[1-9])0+$", r"\1"), inexact
     suspect = matches(text, _MAY_CHANGE) | ~to_numpy(pc.string_is_ascii(text), True)
     if suspect.any():

@@ -68,9 +68,10 @@ def test_redundant_columns_are_dropped_by_name(prepared, columns):
 
 def test_a_constant_is_found_among_many_rows(prepared):
     random = np.random.default_rng(0)
-    x = random.normal(size=200_000)
-    columns = {"y": x > 1, "x": x, "c": np.full(len(x), 1 / 3), "t": 1.7e9 + x**2, "a": x > 0}
-    assert prepared(columns, "y ~ x + c + t + (1 | a)").encoding.dropped == (2,)
+    x = random.normal(size=600_000)
+    columns = {"y": x > 1, "x": x, "c": np.full(len(x), 0.1), "t": 1.7e9 + x**2, "a": x > 0}
+    names = prepared(columns, "y ~ x + t + a * c + (1 | a)").encoding.fixed_names
+    assert names == ["Intercept", "x", "t", "a[true]"]
 
 
 def test_no_fixed_effects(prepared, columns):

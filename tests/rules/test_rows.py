@@ -82,6 +82,7 @@ def test_impossible_values_fail_or_are_dropped(
         ({"x": [None] * 60}, {}, "no row can be used: column 'x' has a missing value in 60"),
         ({"x": ["NA"] * 60}, {}, "no row can be used: column 'x'"),
         ({"x": [f"{n}%" for n in range(60)]}, {}, "column 'x' has text in place of a number"),
+        ({"x": ["1", *(f"({n})" for n in range(59))]}, {}, "column 'x' has text in place"),
         ({"x": [[1]] * 60}, {}, "column 'x' holds list"),
         ({"b": [""] * 60}, {}, "reaches level 'b'"),
         ({"b": [2.0**60] * 60}, {}, "column 'b' has a floating-point number too large"),
