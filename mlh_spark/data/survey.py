@@ -211,7 +211,7 @@ def _category_warning(variable: Variable, profile: Profile) -> list[str]:
             f"column {variable.name!r} holds dates or times, which are read as categories "
             f"(C({variable.text}) confirms that; for a trend, make a column of numbers)"
         ]
-    if not (profile.numbers.rows or profile.formatted.rows):
+    if profile.words.rows and not profile.numbers.rows:
         return []
     return [
         f"column {variable.name!r} mixes numbers and text such as "

@@ -156,6 +156,7 @@ def test_no_trials_and_no_exposure(prepared):
         ("v", ["None", "daily", "NA"], ["v[None]", "v[daily]"], "--na NA"),
         ("v", ["2026-01-01", "2026-01-02"], ["v[2026-01-02]"], "holds dates"),
         ("v", [True, False], ["v[true]"], None),
+        ("v", ["24-", "25+"], ["v[25+]"], None),
         ("C(v)", ["10", "9", "NA", "-1"], ["v[9]", "v[10]"], "missing value in 15 rows"),
         ("C(v, ref=9)", [10.0, 9.0, 2.5], ["v[2.5]", "v[10]"], None),
         ("C(v, ref='u')", ["t", "u", "v"], ["v[t]", "v[v]"], None),
