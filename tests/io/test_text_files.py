@@ -45,7 +45,7 @@ SAVED = {
     "padded title": ("Clicks,,\n,,\n" + CLEAN).encode(),
     "spaces in the header": CLEAN.replace("clé,id,", " clé ,id ,").encode(),
     "trailing delimiters": with_line_end(",\n").encode(),
-    "other order": b'id,note,cl\xc3\xa9\n007,"a, ""b""; c",caf\xc3\xa9\n7,"two\nlines",cafe\n,5" disk,NA',
+    "other order": 'id,note,clé\n007,"a, ""b""; c",café\n7,"two\nlines",cafe\n,5" disk,NA'.encode(),
 }
 
 
@@ -89,6 +89,11 @@ def test_another_code_page_needs_its_flag(saved, rows):
     with pytest.raises(InputError, match="--encoding"):
         rows(saved(content))
     assert rows(saved(content, encoding="cp1251")) == [{"город": "Москва", "n": "1"}]
+
+
+def test_a_row_of_totals_gets_a_warning(saved):
+    assert "'Total,3'" in saved("g,n\na,1\nb,2\nTotal,3\n").notes[0]
+    assert not saved("g,n\nTotal,3\nb,2\n").notes
 
 
 def test_flags_override_the_guesses(saved, rows):

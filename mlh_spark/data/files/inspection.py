@@ -1,6 +1,7 @@
 """What one file is, from a look at its start or its footer."""
 
 import codecs
+import re
 from dataclasses import dataclass, field
 
 from mlh_spark.data.files import parquet
@@ -24,6 +25,9 @@ from mlh_spark.errors import InputError
 
 Layout = parquet.Parquet | Delimited | JsonLines
 
+_TOTAL = re.compile(
+    rb'(?i)[\r\n]([,;\t]*"?(?:(?:grand )?totals?|sum|summe|gesamt):?"?[,;\t][^\r\n]*)[\s,;]*\Z'
+)
 _OTHER_KINDS = {
     b"PK\x03\x04": "a workbook or a zip archive",
     b"\xd0\xcf\x11\xe0": "a workbook",
@@ -68,6 +72,13 @@ def inspect(store: Store, file: DataFile, options: ReadOptions) -> Inspected | N
         notes["title"] = (
             f"the header of {file.path} was found on line {sniffed.dialect.skip}, "
             f"below {sniffed.title[:60]!r} (--skip)"
+        )
+    if not packed and (
+        total := _TOTAL.search(store.read_bytes(file.path, max(file.size - 4096, 0)))
+    ):
+        notes["total"] = (
+            f"the last row of {file.path} looks like a total, and was read as data: "
+            f"{total[1].decode(errors='replace')[:60]!r}"
         )
     return Inspected(file, sniffed.dialect, packed, notes, sniffed.marks, sniffed.repeated)
 
