@@ -10,6 +10,7 @@ from mlh_spark.conjugate.analysis import shrink_rows
 from mlh_spark.conjugate.reading import read_groups
 from mlh_spark.conjugate.request import Request, find_family, own_option
 from mlh_spark.conjugate.result import Shrunken
+from mlh_spark.data.files.options import ReadOptions
 from mlh_spark.data.files.output import replacing
 from mlh_spark.data.frame import Frame
 from mlh_spark.data.whole import name_list
@@ -53,8 +54,8 @@ class ShrinkResult(Shrunken):
 
 def shrink(
     data: Any,
-    *,
     family: str = "binomial",
+    *,
     response: str,
     se: str | None = None,
     exposure: str | None = None,
@@ -74,7 +75,7 @@ def shrink(
     overwrite: bool = False,
     engine: str = "auto",
     master: str | None = None,
-    **read_options: Any,
+    options: ReadOptions = ReadOptions(),
 ) -> ShrinkResult:
     """Fit a two-level conjugate model by adjustment for density maximization.
 
@@ -83,7 +84,8 @@ def shrink(
     that is known, and else a regression on an intercept and the `covariates`.
 
     `coverage` is a number of data sets to simulate, at the fitted hyper-parameters or at
-    `true_a` or `true_r` and `true_beta`. The other arguments are the flags of `mlh shrink`.
+    `true_a` or `true_r` and `true_beta`. `options` says how to read text files, and the other
+    arguments are the flags of `mlh shrink`.
     """
     model = find_family(family)
     size = own_option(model, model.size_name, {"se": se, "exposure": exposure, "trials": trials})
@@ -103,7 +105,6 @@ def shrink(
         true_beta=true_beta,
         seed=seed,
     )
-    options = sources.ReadOptions(**read_options)
     frame = sources.open_frame(data, engine=engine, master=master, options=options)
     out, plot = (None if path is None else os.fspath(path) for path in (out, plot))
     _check_targets(frame, out, plot, overwrite)

@@ -23,18 +23,19 @@ def tables(
     bad_rows: str = "fail",
     engine: str = "auto",
     master: str | None = None,
-    **read_options: Any,
+    options: ReadOptions = ReadOptions(),
 ) -> TablesFit:
     """Fit by iterative generalised least squares, with a truncated SVD in the variance step.
 
     `data` is a path, or a pandas, Arrow or Spark frame, with one row for each subpopulation of
     each table. `counts` names a column for each response category, the reference last. `formula`
     has no left side, as in `~ x + (0 + x | table)`. `function` is `logit` or `proportion`, and
-    `truncate` is `auto`, `lcurve`, `none` or a tolerance. The rest are the flags of `mlh tables`.
+    `truncate` is `auto`, `lcurve`, `none` or a tolerance. `options` says how to read text files,
+    and the rest are the flags of `mlh tables`.
     """
     if function not in FUNCTIONS:
         raise InputError(f"--function is one of {', '.join(FUNCTIONS)}, not {function!r}")
     rule = parse_rule(truncate)
-    frame = open_frame(data, engine=engine, master=master, options=ReadOptions(**read_options))
+    frame = open_frame(data, engine=engine, master=master, options=options)
     rows = read_tables(frame, name_list(counts), formula, bad_rows)
     return fit_rows(rows, function, rule, engine_name(frame))

@@ -1,4 +1,4 @@
-"""From checked columns to a result: the conditions for a proper posterior, the fit, the coverage."""
+"""From checked rows to a result: the conditions for a proper posterior, the fit, the coverage."""
 
 import logging
 import math

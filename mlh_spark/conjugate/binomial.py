@@ -1,10 +1,10 @@
 """Binomial-Beta: y ~ Binomial(n, θ), and θ ~ Beta(r p, r (1 − p)) with logit p = η."""
 
 import numpy as np
-from scipy.special import betainc, betaincinv, betaln, digamma, expit, logit
+from scipy.special import betainc, betaincinv, betaln, expit, logit
 
 from mlh_spark.conjugate.family import Posterior, Shrinkage, Slopes
-from mlh_spark.conjugate.special import trigamma_tetragamma
+from mlh_spark.conjugate.special import digamma_rise, trigamma_tetragamma
 
 
 class BinomialBeta:
@@ -52,7 +52,7 @@ class BinomialBeta:
         b1, b2, b3 = _rising_slopes(b, size - response)
         pull, bend, drift = g * (a1 - b1), g * g * (a2 + b2), g * (a * a2 - b * b2)
         return Slopes(
-            alpha=r * (digamma(r + size) - digamma(r)) - a * a1 - b * b1,
+            alpha=r * digamma_rise(r, size) - a * a1 - b * b1,
             eta=pull,
             eta_alpha=-pull - drift,
             weight=-tilt * pull - bend,
@@ -104,10 +104,9 @@ def _prior_counts(eta: np.ndarray, alpha: np.ndarray | float) -> tuple[np.ndarra
 
 def _rising_slopes(x: np.ndarray, count: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The first three derivatives in x of log Γ(x + count) − log Γ(x)."""
-    end = x + count
-    second_end, third_end = trigamma_tetragamma(end)
+    second_end, third_end = trigamma_tetragamma(x + count)
     second, third = trigamma_tetragamma(x)
-    return digamma(end) - digamma(x), second_end - second, third_end - third
+    return digamma_rise(x, count), second_end - second, third_end - third
 
 
 def _prior_mean_moments(eta: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

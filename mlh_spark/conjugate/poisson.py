@@ -1,9 +1,10 @@
 """Poisson-Gamma: y ~ Poisson(n θ), and θ ~ Gamma(r μ, r) with the mean μ = exp η known."""
 
 import numpy as np
-from scipy.special import digamma, gammainc, gammainccinv, gammaincinv, gammaln
+from scipy.special import gammainc, gammainccinv, gammaincinv, gammaln
 
 from mlh_spark.conjugate.family import Posterior, Shrinkage, Slopes
+from mlh_spark.conjugate.special import digamma_rise
 
 
 class PoissonGamma:
@@ -45,7 +46,7 @@ class PoissonGamma:
     ) -> Slopes:
         """Only the slope in α: η is never estimated in this family."""
         r, shape = np.exp(-alpha), np.exp(eta - alpha)
-        by_shape = digamma(shape + response) - digamma(shape) - np.log1p(size / r)
+        by_shape = digamma_rise(shape, response) - np.log1p(size / r)
         slope = (response * r - shape * size) / (r + size) - shape * by_shape
         zero = np.zeros_like(slope)
         return Slopes(slope, zero, zero, zero, zero, zero)

@@ -1,16 +1,27 @@
-"""Two special functions for which SciPy's general routines are too slow at a million groups."""
+"""Special functions where SciPy's are too slow for a million groups, or lose digits."""
 
 from functools import lru_cache
 
 import numpy as np
 from numpy.polynomial import Chebyshev
-from scipy.special import ndtr, owens_t
+from scipy.special import digamma, ndtr, owens_t
 
 MAX_SKEWNESS = 0.94
 """A skew-normal's skewness is below 0.9953; matched ones are kept within this."""
 
 _SHIFT = 8
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6)  # B₂, B₄, …
+
+
+def digamma_rise(x: np.ndarray, count: np.ndarray) -> np.ndarray:
+    """ψ(x + count) − ψ(x). For a large x it comes from the series, as the difference cancels."""
+    end, large = x + count, x > 1e4
+    rise = digamma(end) - digamma(x)
+    if not large.any():
+        return rise
+    return np.where(
+        large, np.log1p(count / x) + count / (x * end) * (0.5 + (1 / x + 1 / end) / 12), rise
+    )
 
 
 def trigamma_tetragamma(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

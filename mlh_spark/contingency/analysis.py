@@ -1,4 +1,4 @@
-"""From checked rows to a result: scale the design, fit, and put the estimates in the user's units."""
+"""From checked rows to a result: scale the design, fit, and return to the user's units."""
 
 import logging
 from collections.abc import Iterator

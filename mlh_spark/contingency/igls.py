@@ -16,8 +16,9 @@ import numpy as np
 
 from mlh_spark.contingency.sample import Parameters, Stack
 
+STARTING_ROUNDS = 3
 MAX_ROUNDS = 200
-MAX_HALVINGS = 30
+MAX_HALVINGS = 30  # in all, before the iteration is taken to be running into a singular V
 TOLERANCE = 1e-7  # of a step, in standard errors
 
 
@@ -32,6 +33,11 @@ class VarianceStep(NamedTuple):
     @property
     def full_rank(self) -> int:
         return int(np.count_nonzero(self.singular_values))
+
+    @property
+    def root(self) -> np.ndarray:
+        """S V′, which stands for W."""
+        return self.singular_values[:, None] * self.directions
 
     def solution(self, rank: int) -> np.ndarray:
         """The paper's equation 7."""
@@ -82,8 +88,21 @@ def sampling_theta(stacks: Sequence[Stack], parameters: Parameters) -> np.ndarra
 
 
 def start(stacks: Sequence[Stack], parameters: Parameters) -> State:
-    """The first variance step, on the residuals of the GSK fit."""
-    return evaluate(stacks, parameters, sampling_theta(stacks, parameters), gsk_fit(stacks))
+    """From the GSK fit, a few rounds that estimate Ω alone and keep it admissible.
+
+    They give weights of the right size, whatever noise the full variance step will have.
+    """
+    theta, size = sampling_theta(stacks, parameters), len(parameters.between)
+    level_one = parameters.level_one(theta)
+    state = evaluate(stacks, parameters, theta, gsk_fit(stacks))
+    for _ in range(STARTING_ROUNDS):
+        root, projections = state.step.root, state.step.projections
+        rest = projections - root[:, size:] @ theta[size:]
+        theta = np.append(np.linalg.lstsq(root[:, :size], rest, rcond=None)[0], theta[size:])
+        values, vectors = np.linalg.eigh(parameters.level_two(theta))
+        theta = parameters.coordinates(vectors * np.maximum(values, 0) @ vectors.T, level_one)
+        state = evaluate(stacks, parameters, theta)
+    return state
 
 
 def iterate(
@@ -95,23 +114,30 @@ def iterate(
     """Alternate the two steps from `state`. A step is shortened only to keep V positive definite,
     or to damp an oscillation; neither moves the fixed point.
     """
-    pace, last_move = 1.0, np.zeros_like(state.theta)
+    pace, halvings, last_move = 1.0, 0, np.zeros_like(state.theta)
     for rounds in range(1, MAX_ROUNDS + 1):
         step = state.step
         rank = min(choose_rank(step), step.full_rank)
         move = step.solution(rank) - state.theta
-        weighted = step.singular_values[:, None] * step.directions / np.sqrt(2)
-        length = np.linalg.norm(weighted @ move)
-        if length < TOLERANCE and np.linalg.norm(move) <= 1e-5 * np.linalg.norm(state.theta):
+        now, before = step.root @ move, step.root @ last_move
+        if now @ now < 2 * TOLERANCE**2 and move @ move <= 1e-10 * np.sum(state.theta**2):
             return Estimate(state, rank, rounds, True)
-        overshot = (weighted @ move) @ (weighted @ last_move) < -(length**2) / 2
-        reverses = overshot and length > np.linalg.norm(weighted @ last_move) / 2
-        pace = pace / 2 if reverses else min(1.0, 1.25 * pace)
-        moved = _advance(stacks, parameters, state.theta, pace * move)
-        if moved is None:
-            break
+        oscillating = now @ before < -(before @ before) / 2
+        pace = pace / 2 if oscillating else min(1.0, 1.25 * pace)
+        while (moved := attempt(stacks, parameters, state.theta + pace * move)) is None:
+            pace, halvings = pace / 2, halvings + 1
+            if halvings > MAX_HALVINGS:
+                return Estimate(state, rank, rounds, False)
         state, last_move = moved, move
-    return Estimate(state, min(rank, state.step.full_rank), rounds, False)
+    return Estimate(state, min(rank, state.step.full_rank), MAX_ROUNDS, False)
+
+
+def attempt(stacks: Sequence[Stack], parameters: Parameters, theta: np.ndarray) -> State | None:
+    """`evaluate`, or None where a covariance is not positive definite."""
+    try:
+        return evaluate(stacks, parameters, theta)
+    except np.linalg.LinAlgError:
+        return None
 
 
 def evaluate(
@@ -146,17 +172,6 @@ def evaluate(
     return State(theta, gamma, gamma_covariance, _decompose(normal, right, total), deviance)
 
 
-def _advance(
-    stacks: Sequence[Stack], parameters: Parameters, theta: np.ndarray, move: np.ndarray
-) -> State | None:
-    for halvings in range(MAX_HALVINGS):
-        try:
-            return evaluate(stacks, parameters, theta + move / 2**halvings)
-        except np.linalg.LinAlgError:
-            continue
-    return None
-
-
 def _fixed_step(
     stacks: Sequence[Stack], precisions: Sequence[np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -167,7 +182,8 @@ def _fixed_step(
         weighted = precision @ stack.fixed
         normal += np.tensordot(weighted, stack.fixed, ((0, 1), (0, 1)))
         right += np.tensordot(weighted, stack.values, ((0, 1), (0, 1)))
-    covariance = np.linalg.inv(normal)
+    inverse_root = np.linalg.inv(np.linalg.cholesky(normal))
+    covariance = inverse_root.T @ inverse_root
     return covariance @ right, covariance
 
 

@@ -76,7 +76,7 @@ class TablesFit:
                 f"Iterative generalised least squares {ending} in {self.iterations} rounds",
                 f"Fixed parameters\n{format_table([*header, 'z'], fixed)}",
                 f"Random parameters{verdict}\n{format_table(['level', *header], random, left=2)}\n"
-                "Level 2 is between tables. A row of n individuals has its level-1 variance over n.",
+                "Level 2 is between tables. At level 1, divide by n for a row of n individuals.",
                 self._truncation_text(),
             ]
         )
@@ -110,8 +110,8 @@ class TablesFit:
         if self.rank == len(self.singular_values):
             return text
         return (
-            f"{text}\nThe data does not tell all the random parameters apart. Where a level-1 and a\n"
-            "level-2 variance compete, level 2 takes nearly all; standard errors assume this."
+            f"{text}\nSome combinations of the random parameters are not estimated. Where a\n"
+            "level-1 and a level-2 variance cannot be told apart, level 2 takes nearly all."
         )
 
 

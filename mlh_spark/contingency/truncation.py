@@ -6,22 +6,23 @@ along it drives one of them far below 0.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
+from scipy.special import chdtrc
 
 from mlh_spark.contingency import igls
-from mlh_spark.contingency.igls import Estimate, VarianceStep
+from mlh_spark.contingency.igls import Estimate, State, VarianceStep
 from mlh_spark.contingency.sample import Parameters, Stack
 from mlh_spark.errors import InputError
 
 RULES = ("auto", "lcurve", "none")
 
-DEVIANCE_FOR_NOISE = 3.0**2
-"""`auto` keeps a direction that the data show by more than three standard errors…"""
+SIGNIFICANCE = 1e-3
+"""`auto` keeps weak directions that the data shows at this level, if the fit stays admissible."""
 
-DEVIANCE_FOR_ADMISSIBILITY = 5.0**2
-"""…or by more than five, where dropping it is what makes the estimates admissible."""
+DEVIANCE_SLACK = 25.0
+"""A truncation that costs more deviance than this, five standard errors, drops more than noise."""
 
 
 def parse_rule(truncate: str | float) -> str | float:
@@ -42,51 +43,42 @@ def parse_rule(truncate: str | float) -> str | float:
 
 def estimate(stacks: Sequence[Stack], parameters: Parameters, rule: str | float) -> Estimate:
     """Fit from the GSK start, truncating by this rule."""
-    first = igls.start(stacks, parameters)
+    start = igls.start(stacks, parameters)
     if not isinstance(rule, str):
-        return igls.iterate(stacks, parameters, first, lambda step: _rank_above(step, rule))
-    whole = igls.iterate(stacks, parameters, first, lambda step: step.full_rank)
-    if rule == "none":
-        return whole
+        return igls.iterate(stacks, parameters, start, lambda step: _rank_above(step, rule))
 
     def at_rank(rank: int) -> Estimate:
-        return igls.iterate(stacks, parameters, first, lambda _: rank)
+        return igls.iterate(stacks, parameters, start, lambda _: rank)
 
+    def plausible(rank: int) -> bool:
+        """Whether the solution of this rank fits about as well as the start does, or better."""
+        state = igls.attempt(stacks, parameters, start.step.solution(rank))
+        return state is not None and state.deviance < start.deviance + DEVIANCE_SLACK
+
+    if rule == "none":
+        return at_rank(start.step.full_rank)
     if rule == "lcurve":
-        corner = l_curve_corner(whole.state.step)
-        return whole if corner == whole.rank else at_rank(corner)
-
-    sampling_size = np.abs(igls.sampling_theta(stacks, parameters)).max()
-    kept = best = whole
-    while kept.rank > 1 and _doubtful(kept, parameters, sampling_size):
-        fewer = at_rank(kept.rank - 1)
-        if not fewer.converged:
-            break
-        loss = fewer.state.deviance - kept.state.deviance if kept.converged else 0
-        sound = _sound(kept, parameters)
-        if loss > (DEVIANCE_FOR_NOISE if sound else DEVIANCE_FOR_ADMISSIBILITY):
-            break
-        kept = fewer
-        best = kept if _sound(kept, parameters) or not _sound(best, parameters) else best
-    return best
+        return at_rank(l_curve_corner(start.step, plausible))
+    return _automatic(start, parameters, at_rank, plausible)
 
 
-def l_curve_corner(step: VarianceStep) -> int:
+def l_curve_corner(step: VarianceStep, plausible: Callable[[int], bool]) -> int:
     """The rank at the corner of log ‖θ_k‖ against log ‖W θ_k − f‖ (Hansen 1998).
 
     The corner is the sharpest turn onto a steep leg: past it the solution grows by much more than
-    the residual falls. A curve with no such turn keeps every singular value.
+    the residual falls. A curve with no such turn at a plausible rank keeps every singular value.
     """
     ranks = range(1, step.full_rank + 1)
     norms = [(step.residual_norm(k), np.linalg.norm(step.solution(k))) for k in ranks]
     points = np.log(np.maximum(norms, np.finfo(float).tiny))
-    corner, sharpest = step.full_rank, 0.0
-    for place in range(1, len(points) - 1):
-        before, after = points[place] - points[0], points[-1] - points[place]
-        rise_before, rise_after = (math.atan2(up, -across) for across, up in (before, after))
-        if rise_after > math.atan(10) and rise_after - rise_before > sharpest:
-            corner, sharpest = place + 1, rise_after - rise_before
-    return corner
+    turns = {}
+    for rank, point in zip(ranks[1:-1], points[1:-1], strict=True):
+        legs = point - points[0], points[-1] - point
+        before, after = (math.atan2(up, -across) for across, up in legs)
+        if after > max(before, math.atan(10)):
+            turns[rank] = after - before
+    sharpest_first = sorted(turns, key=turns.__getitem__, reverse=True)
+    return next(filter(plausible, sharpest_first), step.full_rank)
 
 
 def is_admissible(covariances: np.ndarray) -> bool:
@@ -105,19 +97,44 @@ def _rank_above(step: VarianceStep, tolerance: float) -> int:
     return rank
 
 
-def _sound(fit: Estimate, parameters: Parameters) -> bool:
-    theta = fit.state.theta
-    levels = parameters.level_two(theta), parameters.level_one(theta)
-    return fit.converged and all(map(is_admissible, levels))
+def _automatic(
+    start: State,
+    parameters: Parameters,
+    at_rank: Callable[[int], Estimate],
+    plausible: Callable[[int], bool],
+) -> Estimate:
+    """Keep the directions that the data measures, and move from there only with a reason.
 
-
-def _doubtful(fit: Estimate, parameters: Parameters, sampling_size: float) -> bool:
-    """Whether the last direction may be noise.
-
-    It may if its standard error exceeds the whole level-1 variance that sampling would give. It
-    also may if a level-1 variance came out negative, as sampling keeps those well above 0. A
-    level-2 variance can truly be 0, so a negative estimate of it is no such sign.
+    A direction is measured if its standard error is below the level-1 variance that sampling
+    alone gives. More are kept if the data shows them and the result is admissible. Fewer are kept
+    only if level 1 is inadmissible, which sampling rules out: a level-2 variance can truly be 0,
+    so a negative one is reported and not truncated away.
     """
-    std_error = np.sqrt(2) / fit.state.step.singular_values[fit.rank - 1]
-    negative = not is_admissible(parameters.level_one(fit.state.theta))
-    return bool(std_error > sampling_size) or negative or not fit.converged
+    step = start.step
+    sampling_size = np.abs(parameters.level_one(start.theta)).max()
+    measured = max(1, int(np.sum(step.singular_values * sampling_size > np.sqrt(2))))
+    ranks = [*range(measured, step.full_rank + 1), *range(measured - 1, 0, -1)]
+
+    def admissible(fit: Estimate, *, level_two: bool = True) -> bool:
+        theta = fit.state.theta
+        between = not level_two or is_admissible(parameters.level_two(theta))
+        return between and is_admissible(parameters.level_one(theta))
+
+    fits = []
+    for rank in ranks:
+        if rank < step.full_rank and not plausible(rank):
+            continue
+        fit = at_rank(rank)
+        fits.append(fit)
+        if fit.converged and admissible(fit, level_two=rank > measured) and _only_noise_left(fit):
+            return fit
+    converged = [fit for fit in fits if fit.converged] or fits[:1]
+    lowest = min(fit.state.deviance for fit in converged)
+    close = [fit for fit in converged if fit.state.deviance < lowest + DEVIANCE_SLACK]
+    return next(filter(admissible, close), close[0])
+
+
+def _only_noise_left(fit: Estimate) -> bool:
+    """The score test of the dropped directions: each projection is N(0, 2) if it is noise."""
+    dropped = fit.state.step.projections[fit.rank : fit.state.step.full_rank]
+    return not len(dropped) or chdtrc(len(dropped), dropped @ dropped / 2) > SIGNIFICANCE
