@@ -77,10 +77,10 @@ class _Moments:
         expected, weight = np.empty((2, *panel.cells.shape))
         for tilted in integrate(self.family, integrand):
             place = tilted.place
-            middle = (tilted.probability * tilted.points).sum(axis=0)
+            middle = np.einsum("kn,kn->n", tilted.probability, tilted.points)
             deviation = tilted.points - middle
             moment = tilted.probability * deviation
-            spread = np.einsum("kn,kn->n", moment, deviation) * tilted.scale
+            spread = np.einsum("kn,kn->n", moment, deviation) * tilted.scale + 1e-100
             log_mass[place], centre[place] = tilted.log_mass, middle
             expected[:, place] = np.einsum("ckn,kn->cn", tilted.mean, tilted.probability)
             weight[:, place] = np.einsum("ckn,kn->cn", tilted.mean, moment) / spread
@@ -99,7 +99,7 @@ class _Moments:
         cells, size = panel.cells[:, tilted.place], panel.size[:, tilted.place]
         slope = np.einsum("ckn,kn->cn", self.family.variance(tilted.mean), tilted.probability)
         self.excess[cells] = size * (slope - weight)
-        off_line = size[:, None] * (tilted.mean - line) * np.sqrt(tilted.probability)
+        off_line = size[:, None] * (tilted.mean - line) * np.sqrt(tilted.probability * tilted.passed)
         fixed = self.groups.fixed[self.groups.pattern.take(cells.T, mode="clip")]
         summed = (off_line.T @ fixed).reshape(off_line[0].size, len(self.bend))
         self.bend += summed.T @ summed

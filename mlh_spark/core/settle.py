@@ -13,7 +13,8 @@ from mlh_spark.core.tree import Tree
 MAX_SWEEPS = 200
 LEAST_DAMPING = 0.1
 FASTEST_RATE = 0.03  # never count on a sweep to shrink the movement by more than this
-PATIENCE = 12  # sweeps without a new smallest movement, after which it is rounding or a cycle
+PATIENCE = 12  # sweeps without a new smallest movement, after which it is a cycle
+FLOOR = 1e-3  # a movement that stalls below this is rounding, or the quadrature's own error
 
 
 @dataclass(frozen=True)
@@ -55,12 +56,15 @@ class Settler(ABC):
             if len(sizes) > 1:
                 self._adapt(sizes[-1] / sizes[-2], totals.recoil / (sizes[-2] * self.damping) ** 2)
             left = sizes[-1] * self.rate / (1 - self.rate)
-            if not left > request.tolerance or len(sizes) - np.argmin(sizes) > PATIENCE:
+            stalled = len(sizes) - 1 - np.argmin(sizes)
+            if stalled > 1 and sizes[-1] < FLOOR:
+                left = 0.0
+            if not left > request.tolerance or stalled > PATIENCE:
                 break
         return replace(totals, unsettled=left**2)
 
     def _adapt(self, ratio: float, echo: float) -> None:
-        """`echo` is the share of the last move that this one repeats; an overshoot's is negative."""
+        """`echo` is how much of the last move this one repeats: negative after an overshoot."""
         self.rate = float(np.clip(ratio, FASTEST_RATE, 0.9))
         if ratio > 0.3 or echo > 0.2:
             self.damping = float(np.clip(self.damping / max(1 - echo, 0.7), LEAST_DAMPING, 1))

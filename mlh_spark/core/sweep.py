@@ -24,7 +24,7 @@ from mlh_spark.core.tree import Level, Tree
 
 @dataclass(frozen=True)
 class Point:
-    """The parameters at which to sweep. The lists have an entry for each depth, the root's first."""
+    """The parameters of a sweep. The lists have an entry for each depth, the root's first."""
 
     beta: np.ndarray  # (p,)
     gammas: list[np.ndarray]  # (q, q) Γ; zero for the root

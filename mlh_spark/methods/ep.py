@@ -51,7 +51,7 @@ def fit(problem: Problem) -> Estimate:
 
     log.info("standard errors")
     exact = Likelihood(problem, replace(rule, observed_information=True))
-    outcome = outcome._replace(slope=exact(outcome.x, outcome.goal / 5))
+    outcome = outcome._replace(slope=exact(outcome.x, outcome.goal))
     covariance, warnings = coefficient_covariance(likelihood, outcome, likelihood.space)
     return Estimate(
         Parameters(*likelihood.space.split(outcome.x)),

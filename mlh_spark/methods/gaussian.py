@@ -17,6 +17,7 @@ from mlh_spark.methods.problem import Estimate, Parameters, Problem
 from mlh_spark.methods.search import maximise
 from mlh_spark.methods.steps import Outcome, Slope, Space, inverse, variance_information
 
+SCORING_ROUNDS = 5
 NO_RESIDUAL = (
     "the model fits the response exactly, so the residual variance cannot be estimated; "
     "remove the term or level that determines the response"
@@ -39,15 +40,16 @@ class Likelihood:
         self.rows = float(problem.forest.census.size.sum())
         self.freedom = self.rows - restricted * len(problem.flat)
         # Sums of squares about the least-squares fit lose no digits to a large mean or trend.
-        self.origin, none = problem.flat, np.zeros(len(problem.layout))
-        self.origin = self._profile(none, restart=True).beta
-        self.unexplained = self._profile(none, restart=True).residual
-        if self.unexplained <= 1e-26 * self.rows * (self.origin @ self.origin):
-            raise InputError(NO_RESIDUAL)
+        self.origin, self._fresh = problem.flat, False
+        least_squares = self._profile(np.zeros(len(problem.layout)))
+        self.origin, self._fresh = least_squares.beta, False
+        self.variation = problem.forest.census.scatter + least_squares.totals.gram[0, 0]
+        self._last: tuple[np.ndarray, Profile] | None = None
 
-    def _profile(self, theta: np.ndarray, restart: bool = False) -> Profile:
+    def _profile(self, theta: np.ndarray) -> Profile:
         forest, point = self.problem.forest, self.problem.layout.point(self.origin, theta, True)
-        totals = forest.settle(Request(point, Exact(), restart=restart))
+        totals = forest.settle(Request(point, Exact(), restart=not self._fresh))
+        self._fresh = True
         covariance = inverse(totals.gram[1:, 1:])
         at_best = np.append(1, -covariance @ totals.gram[0, 1:])
         residual = forest.census.scatter + totals.gram[0] @ at_best
@@ -55,10 +57,11 @@ class Likelihood:
         return Profile(totals, self.origin - at_best[1:], covariance, residual, squares)
 
     def profile(self, theta: np.ndarray) -> Profile:
-        profile = self._profile(theta)
-        if profile.residual <= 1e-13 * self.unexplained:
+        if self._last is None or not np.array_equal(self._last[0], theta):
+            self._last = theta, self._profile(theta)
+        if self._last[1].residual <= 1e-14 * self.variation:
             raise InputError(NO_RESIDUAL)
-        return profile
+        return self._last[1]
 
     def slope(self, profile: Profile) -> Slope:
         totals, variance = profile.totals, profile.residual / self.freedom
@@ -81,6 +84,18 @@ class Likelihood:
         problem = self.problem
         return problem.start.theta if problem.start else problem.layout.uniform(0.5)
 
+    def scored(self, theta: np.ndarray) -> np.ndarray:
+        """Fisher scoring while the way is long. It steps in (Γ, V), where it is nearly exact."""
+        space = Space(self.problem.layout)
+        for _ in range(SCORING_ROUNDS):
+            slope = self(theta, 0)
+            step = space.target(theta, slope.gradient, slope.information) - theta
+            if step @ slope.information @ step < 1:
+                break
+            variance_ratio = 1 - self.profile(theta).totals.trace @ step / self.rows
+            theta = space.project(theta + step / max(variance_ratio, 0.01))
+        return theta
+
     def estimate(self, outcome: Outcome) -> Estimate:
         profile = self.profile(outcome.x)
         variance = profile.residual / self.freedom
@@ -95,7 +110,7 @@ class Likelihood:
         )
 
     def maximised(self, theta: np.ndarray) -> Estimate:
-        return self.estimate(maximise(self, theta, Space(self.problem.layout)))
+        return self.estimate(maximise(self, self.scored(theta), Space(self.problem.layout)))
 
 
 def fit_reml(problem: Problem) -> Estimate:

@@ -14,7 +14,7 @@ from mlh_spark.methods.steps import Evaluate, Outcome, Slope, Space, root
 log = logging.getLogger(__name__)
 
 MAX_STEPS = 200
-NOISE_SHARE = 0.03  # of a step's length, the noise allowed in the gradient at its end
+NOISE_SHARE = 0.1  # of a step's length, the noise allowed in the gradient at its end
 MEMORY = 5
 RUNAWAY = 1e4  # a variance on the link's scale past which the search gives up
 

@@ -10,7 +10,9 @@ import numpy as np
 from mlh_spark.core.sweep import Totals
 from mlh_spark.methods.layout import Layout
 
-LOOSEST_GOAL, TIGHTEST_GOAL = 1e-3, 2e-5  # the step that counts as none, in standard errors
+# The length of a last step, in standard errors. What is left after it is far shorter.
+LOOSEST_GOAL, TIGHTEST_GOAL = 5e-3, 2e-5
+LAST_STEP = 1e-4  # and on the link's scale, where that lies between those two
 UNBOUNDED = 100.0  # a standard error on the link's scale that means "no finite estimate"
 FIRST_RADIUS = 3.0
 
@@ -106,8 +108,8 @@ class Space:
         errors = np.sqrt(np.diag(inverse(hessian)))
         errors[: len(self.reach)] *= self.reach
         if errors[: len(self.reach)].max(initial=0) > UNBOUNDED:
-            return LOOSEST_GOAL
-        return float(np.clip(2 * TIGHTEST_GOAL / errors.max(), TIGHTEST_GOAL, LOOSEST_GOAL))
+            return 0.1 / UNBOUNDED  # such a coefficient is always 1 / (its error) from the end
+        return float(np.clip(LAST_STEP / errors.max(), TIGHTEST_GOAL, LOOSEST_GOAL))
 
 
 def variance_information(totals: Totals) -> np.ndarray:

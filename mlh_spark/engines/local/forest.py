@@ -2,10 +2,11 @@
 
 import operator
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import cache, partial, reduce
 from typing import TypeVar
 
 import pyarrow as pa
+from threadpoolctl import ThreadpoolController
 
 from mlh_spark.core.settle import Request, Solver
 from mlh_spark.core.sweep import Totals
@@ -52,4 +53,12 @@ class MemoryForest:
 
 
 def _on_all_cores(function: Callable[..., T], items: list) -> list[T]:
-    return list(map_ahead(function, items) if len(items) > 1 else map(function, items))
+    if len(items) == 1:
+        return [function(items[0])]
+    with _linear_algebra().limit(limits=1):  # its own threads would spin against these
+        return list(map_ahead(function, items))
+
+
+@cache
+def _linear_algebra() -> ThreadpoolController:
+    return ThreadpoolController()

@@ -31,7 +31,7 @@ LEAST_TASK_BYTES = 1 << 10
 
 
 class Sizes(NamedTuple):
-    """The bytes of cells, by a hash of their top-level node; a cell may be counted more than once."""
+    """The bytes of cells by a hash of their top-level node. A cell may count more than once."""
 
     by_slot: np.ndarray
     no_cells: Cells  # an empty set of the right shapes
