@@ -1,11 +1,15 @@
 """`mlh shrink`."""
 
+import json
 from typing import Any
 
 import click
 
 from mlh_spark.cli import output
 from mlh_spark.cli.options import Source, data_options, json_option, out_options
+
+INDENTED_GROUPS = 1000
+"""JSON with more groups is printed on one line, which is many times faster."""
 
 
 def _numbers(_: click.Context, __: click.Parameter, text: str | None) -> list[float] | None:
@@ -55,7 +59,9 @@ def command(data: str, source: Source, as_json: bool, **options: Any) -> None:
 
     result = shrink(source.open(data), **options)
     output.print_warnings(result.warnings)
-    if as_json:
+    if as_json and len(result.table) > INDENTED_GROUPS:
+        output.print_text(json.dumps(result.to_dict(), allow_nan=False))
+    elif as_json:
         output.print_json(result.to_dict())
     else:
         output.print_text(result.summary())

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
@@ -184,7 +185,7 @@ def _random_parameters(
     level_one = parameters.level_one(units)
     for place, subpopulation in enumerate(rows.subpopulation_names):
         names = _for_each_function([subpopulation], rows.categories)
-        for a, b in zip(*np.triu_indices(len(names)), strict=True):
+        for a, b in combinations_with_replacement(range(len(names)), 2):
             yield entry(1, level_one[:, place], names, a, b)
 
 

@@ -21,6 +21,8 @@ MAX_ROUNDS = 200
 MAX_HALVINGS = 30  # in all, before the iteration is taken to be running into a singular V
 TOLERANCE = 1e-7  # of a step, in standard errors
 
+_OVER_ROWS = ((0, 1), (0, 1))  # the axes of a sum over every row of every table
+
 
 class VarianceStep(NamedTuple):
     """The singular value decomposition W = U S V′ of the variance step."""
@@ -180,8 +182,8 @@ def _fixed_step(
     normal, right = np.zeros((width, width)), np.zeros(width)
     for stack, precision in zip(stacks, precisions, strict=True):
         weighted = precision @ stack.fixed
-        normal += np.tensordot(weighted, stack.fixed, ((0, 1), (0, 1)))
-        right += np.tensordot(weighted, stack.values, ((0, 1), (0, 1)))
+        normal += np.tensordot(weighted, stack.fixed, _OVER_ROWS)
+        right += np.tensordot(weighted, stack.values, _OVER_ROWS)
     inverse_root = np.linalg.inv(np.linalg.cholesky(normal))
     covariance = inverse_root.T @ inverse_root
     return covariance @ right, covariance
@@ -196,16 +198,18 @@ def _normal_matrix(stack: Stack, precision: np.ndarray, parameters: Parameters) 
     overlap = stack.random.swapaxes(1, 2) @ reach
     by_row, pairs = reach.reshape(tables, rows, m, -1), precision.reshape(tables, rows, m, rows, m)
 
-    two_two = np.tensordot(overlap, overlap, (0, 0))  # [a, c, b, d]
-    two_two = np.tensordot(np.tensordot(between, two_two, ((1, 2), (0, 2))), between.T, 2)
-    one_two = np.tensordot(
-        stack.share, np.einsum("jiac,jibd->jiabcd", by_row, by_row), [(0, 1)] * 2
-    )
-    one_two = np.einsum("kab,sabl->skl", within, np.tensordot(one_two, between.T, 2))
-    one_one = np.einsum("jiakc,jibkd->jabcdik", pairs, pairs).reshape(tables, -1, rows, rows)
-    one_one = np.tensordot(stack.share, one_one @ stack.share[:, None], ((0, 1), (0, 2)))
-    flat = within.reshape(len(within), m * m)
-    one_one = np.einsum("sxt,klx->sktl", one_one, np.kron(flat[:, None], flat[None]))
+    # Sum products of two entries of A over the tables, then contract with the bases E and E*.
+    two_two = np.einsum("kab,acbd->kcd", between, np.tensordot(overlap, overlap, (0, 0)))
+    two_two = np.einsum("kcd,lcd->kl", two_two, between)
+
+    products = np.einsum("jiac,jibd->jiabcd", by_row, by_row)
+    one_two = np.tensordot(np.tensordot(stack.share, products, _OVER_ROWS), between.T, 2)
+    one_two = np.einsum("kab,sabl->skl", within, one_two)
+
+    products = np.einsum("jiakc,jibkd->jabcdik", pairs, pairs).reshape(tables, -1, rows, rows)
+    one_one = np.tensordot(stack.share, products @ stack.share[:, None], ((0, 1), (0, 2)))
+    one_one = one_one.reshape(len(one_one), m, m, m, m, -1)
+    one_one = np.einsum("kab,sablt->sktl", within, np.einsum("sabcdt,lcd->sablt", one_one, within))
 
     own = parameters.count - len(between)
     one_two = one_two.reshape(own, -1)
@@ -217,7 +221,7 @@ def _right_side(stack: Stack, weighted: np.ndarray, parameters: Parameters) -> n
     pull = np.einsum("jdq,jd->jq", stack.random, weighted)
     by_row = weighted.reshape(*stack.share.shape[:2], -1)
     squares = by_row[..., :, None] * by_row[..., None, :]
-    return parameters.coordinates(pull.T @ pull, np.tensordot(stack.share, squares, [(0, 1)] * 2))
+    return parameters.coordinates(pull.T @ pull, np.tensordot(stack.share, squares, _OVER_ROWS))
 
 
 def _decompose(normal: np.ndarray, right: np.ndarray, total: float) -> VarianceStep:

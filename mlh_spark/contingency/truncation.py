@@ -70,7 +70,7 @@ def l_curve_corner(step: VarianceStep, plausible: Callable[[int], bool]) -> int:
     """
     ranks = range(1, step.full_rank + 1)
     norms = [(step.residual_norm(k), np.linalg.norm(step.solution(k))) for k in ranks]
-    points = np.log(np.maximum(norms, np.finfo(float).tiny))
+    points = np.log(np.maximum(np.array(norms), np.finfo(float).tiny))
     turns = {}
     for rank, point in zip(ranks[1:-1], points[1:-1], strict=True):
         legs = point - points[0], points[-1] - point

@@ -21,7 +21,7 @@ def orthonormal_basis(design: np.ndarray) -> Basis:
     largest = np.abs(design).max(0)
     scale = np.where(largest > 0, largest, 1)
     scaled = design / scale
-    kept, root = independent_columns(np.linalg.qr(scaled, mode="r"), scaled.std(0))
+    kept, root = independent_columns(np.asarray(np.linalg.qr(scaled, mode="r")), scaled.std(0))
     transform = np.linalg.inv(root[np.ix_(kept, kept)])
     places = np.flatnonzero(kept).tolist()
     return Basis(scaled[:, kept] @ transform, transform / scale[kept, None], places)

@@ -91,9 +91,9 @@ def _labelled_intervals(axes: Axes, fit: Shrunken, rows: np.ndarray) -> None:
 def _ranked_intervals(axes: Axes, fit: Shrunken, rows: np.ndarray) -> None:
     ranks = np.linspace(1, len(fit.table), len(rows))
     _interval_bars(axes, fit, rows, ranks, width=float(np.clip(300 / len(rows), 0.12, 2.5)))
-    priors = fit.column("prior_mean")[rows]
-    style = "-" if np.ptp(priors) == 0 else "."
-    axes.plot(ranks, priors, style, color=PRIOR, markersize=_dot(rows) / 2, label="prior mean")
+    priors = fit.column("prior_mean")
+    if np.allclose(priors, priors[0], rtol=1e-9, atol=0):  # varying ones would hide the intervals
+        axes.axhline(priors[0], color=PRIOR, linewidth=1, label="prior mean")
     axes.plot(ranks, fit.column("mean")[rows], color=POSTERIOR, label="posterior mean")
     axes.set_xlabel("groups, ranked by posterior mean")
 
@@ -132,9 +132,10 @@ def _coverage(axes: Axes, fit: Shrunken, rows: np.ndarray) -> None:
 def _name_groups(axes: Axes, fit: Shrunken) -> None:
     names = [" ".join((name or "").split()) for name in fit.table["id"].to_pylist()]
     names = [name if len(name) <= 16 else name[:15] + "…" for name in names]
-    crowded = max(map(len, names)) * len(names) > 85
-    slant = {"rotation": 60, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
-    axes.set_xticks(range(len(names)), names, fontsize="small", parse_math=False, **slant)
+    axes.set_xticks(range(len(names)), names, fontsize="small", parse_math=False)
+    if max(map(len, names)) * len(names) > 85:
+        for label in axes.get_xticklabels():
+            label.set(rotation=60, horizontalalignment="right", rotation_mode="anchor")
     axes.set_xlabel("group")
 
 
