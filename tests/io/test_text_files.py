@@ -182,7 +182,8 @@ def test_spark_divides_large_files_unless_cells_hold_line_breaks(
     (tmp_path / "b.csv").write_text("k,v\n" + 'q,"two\nlines"\n' * 2000)
     (tmp_path / "c.csv.gz").write_bytes(gzip.compress("v,k\n1,z\n".encode("utf-8-sig")))
     with setting(spark, "spark.sql.files.maxPartitionBytes", "20000"):
-        assert open_frame(tmp_path / "a b.csv", engine="spark").df.rdd.getNumPartitions() == 3
+        df = open_frame(tmp_path / "a b.csv", engine="spark").df
+        assert df.selectExpr("spark_partition_id()").distinct().count() == 3
         found = rows(open_frame(tmp_path, engine="spark"))
     assert sorted(found, key=str) == sorted(rows(open_frame(tmp_path)), key=str)
     assert len(found) == 5001

@@ -73,12 +73,21 @@ def test_overwrite_spares_the_files_of_a_spark_frame(spark, tmp_path):
         open_frame(spark.read.parquet(path)).write(path, overwrite=True)
 
 
+@pytest.fixture
+def classic(spark):
+    from mlh_spark.engines.spark.session import is_connect
+
+    if is_connect(spark):
+        pytest.skip("Spark Connect has no Hadoop file systems")
+    return spark
+
+
 def test_stores(engine, request, tmp_path):
     store = LocalStore()
     if engine == "spark":
         from mlh_spark.engines.spark.store import HadoopStore
 
-        store = HadoopStore(request.getfixturevalue("spark"), str(tmp_path))
+        store = HadoopStore(request.getfixturevalue("classic"), str(tmp_path))
     folder = store.join(str(tmp_path), "a b", "c")
     file, lock = store.join(folder, "file"), store.join(folder, "lock")
     store.write_bytes(file, b"old")
@@ -99,11 +108,11 @@ def test_stores(engine, request, tmp_path):
         store.read_bytes(file)
 
 
-def test_reading_and_writing_at_a_hadoop_uri(spark, tmp_path, rows):
+def test_reading_and_writing_at_a_hadoop_uri(classic, tmp_path, rows):
     from mlh_spark.engines.spark.session import setting
 
     mount = "fs.viewfs.mounttable.test.link./mount"
-    with setting(spark, mount, tmp_path.as_uri()):
+    with setting(classic, mount, tmp_path.as_uri()):
         open_frame(TABLE, engine="spark").write("viewfs://test/mount/log/day=1/a.csv")
         open_frame("viewfs://test/mount/log").write("viewfs://test/mount/out")
         found = rows(open_frame("viewfs://test/mount/out"))

@@ -21,7 +21,8 @@ _TASK_LOGGERS = (
     "org.apache.spark.sql.execution.datasources.FileFormatWriter",
 )
 _RAISED = re.compile(
-    rf"^{re.escape(InputError.__module__)}\.InputError: (.*?)\n*(?:\n\s+at [\w.$/]+\(|\n\nJVM |\Z)",
+    rf"^{re.escape(InputError.__module__)}\.InputError: (.*?)"
+    r"\s*(?:\n\s+at [\w.$/]+\(|\n SQLSTATE: |\n\nJVM |\Z)",
     re.MULTILINE | re.DOTALL,
 )
 _UNREADABLE = re.compile(r"Encountered error while reading file (\S+?)\.(?:\s|$)")
