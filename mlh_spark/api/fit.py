@@ -11,6 +11,7 @@ from mlh_spark.core.propagation import MomentMatched
 from mlh_spark.core.settle import Request
 from mlh_spark.data.frame import Frame
 from mlh_spark.data.prepare import Prepared, Specification
+from mlh_spark.data.shards import Census
 from mlh_spark.engines.collapse import Roots
 from mlh_spark.engines.node_store import NodeStore
 from mlh_spark.engines.planning import Planned, planned
@@ -24,7 +25,7 @@ from mlh_spark.model.fitted import Fitted
 
 log = logging.getLogger(__name__)
 
-NODE_TOLERANCE = 1e-4  # all the nodes together are within this many posterior sd of their rest
+NODE_TOLERANCE = 1e-5  # how far the typical node may be from its rest, in its posterior sd
 
 
 def fit(
@@ -89,7 +90,7 @@ def fit_frame(
             layout=layout,
             forest=forest,
             tasks=tasks_for(frame),
-            flat=_flat_beta(prepared),
+            flat=_flat_beta(prepared, forest.census),
             start=start and _warm_start(start, prepared, roots, layout),
             options=options,
         )
@@ -97,7 +98,8 @@ def fit_frame(
         estimate = method.load()(problem)
 
         log.info("the nodes' posteriors")
-        request = Request(layout.point(*estimate.parameters), estimate.rule, NODE_TOLERANCE)
+        tolerance = NODE_TOLERANCE * np.sqrt(forest.census.nodes[1:].sum())
+        request = Request(layout.point(*estimate.parameters), estimate.rule, tolerance)
         nodes = forest.nodes(request, estimate.residual_variance or 1.0)
         warnings = [*frame.notes, *prepared.warnings, *held, *estimate.warnings]
         warnings += remarks(problem, estimate, encoding)
@@ -115,12 +117,11 @@ def _layout(prepared: Prepared, roots: Roots) -> Layout:
     return Layout(len(levels), len(roots.random), tuple(blocks))
 
 
-def _flat_beta(prepared: Prepared) -> np.ndarray:
-    """In the solver's coordinates the intercept, where there is one, is the first column as it is."""
-    beta = np.zeros(len(prepared.fixed_root))
-    if prepared.encoding.fixed_names[:1] == ["Intercept"]:
-        beta[0] = FAMILIES[prepared.encoding.family].link(np.array(prepared.response_mean))
-    return beta
+def _flat_beta(prepared: Prepared, census: Census) -> np.ndarray:
+    """The solver's columns are orthonormal, so their means project a constant onto them."""
+    family, size = FAMILIES[prepared.encoding.family], census.size.sum()
+    offset = 0.0 if family.name == "gaussian" else np.log(census.exposure / size)
+    return (family.link(np.array(prepared.response_mean)) - offset) * census.columns / size
 
 
 def _warm_start(

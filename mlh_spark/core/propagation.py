@@ -99,7 +99,9 @@ class _Moments:
         cells, size = panel.cells[:, tilted.place], panel.size[:, tilted.place]
         slope = np.einsum("ckn,kn->cn", self.family.variance(tilted.mean), tilted.probability)
         self.excess[cells] = size * (slope - weight)
-        off_line = size[:, None] * (tilted.mean - line) * np.sqrt(tilted.probability * tilted.passed)
+        off_line = (
+            size[:, None] * (tilted.mean - line) * np.sqrt(tilted.probability * tilted.passed)
+        )
         fixed = self.groups.fixed[self.groups.pattern.take(cells.T, mode="clip")]
         summed = (off_line.T @ fixed).reshape(off_line[0].size, len(self.bend))
         self.bend += summed.T @ summed

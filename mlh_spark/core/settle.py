@@ -29,7 +29,7 @@ class Settler(ABC):
     """The loop over sweeps. A subclass says where a sweep runs, and keeps its sites."""
 
     def __init__(self) -> None:
-        self.cold = True
+        self.rule: Rule | None = None  # the one that made the present sites
         self.rate = 0.5  # by how much a sweep was last seen to shrink the movement
         self.damping = 1.0
 
@@ -39,7 +39,9 @@ class Settler(ABC):
 
     def settle(self, request: Request) -> Totals:
         point, rule = request.point, request.rule
-        cold, self.cold = self.cold or request.restart, False
+        last, self.rule = self.rule, rule
+        related = last == rule or bool(last and last.warm_up and rule.warm_up)
+        cold = request.restart or not related
         if rule.warm_up is None:
             return self.sweep(point, Renewal(rule), cold)
         if cold:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mlh_spark.core.families import MAX_EXPONENT
 from mlh_spark.core.stacks import sum_by
 from mlh_spark.core.tree import Groups, Level, Tree
 from mlh_spark.data.cells import Cells, distinct_values
@@ -38,6 +39,8 @@ class Census(NamedTuple):
     size: np.ndarray  # (depths,) their weighted number, or trials
     scatter: float
     constant: float
+    columns: np.ndarray  # (p,) Σ size · x of each of the solver's columns
+    exposure: float  # Σ size · exp(offset)
     reach: np.ndarray  # (p,) the largest |x| of each of the solver's columns
 
     def merge(self, other: "Census") -> "Census":
@@ -126,9 +129,15 @@ def _groups(cells: Cells, node: np.ndarray, coordinates: Coordinates) -> Groups:
 
 def _census(tree: Tree, cells: Cells, coordinates: Coordinates) -> Census:
     depths, sums = len(coordinates.widths), cells.sums
-    nodes, reach = np.zeros(depths, int), np.zeros(len(coordinates.fixed))
+    nodes, (columns, reach) = np.zeros(depths, int), np.zeros((2, len(coordinates.fixed)))
+    exposure = 0.0
     for level in tree.levels:
-        nodes[level.depth] = len(level)
-        reach = np.maximum(reach, np.abs(level.groups.fixed).max(axis=0, initial=0))
+        groups, nodes[level.depth] = level.groups, len(level)
+        size = np.bincount(groups.pattern, groups.size, len(groups.fixed))
+        columns += size @ groups.fixed
+        exposure += size @ np.exp(np.clip(groups.offset, -MAX_EXPONENT, MAX_EXPONENT))
+        reach = np.maximum(reach, np.abs(groups.fixed).max(axis=0, initial=0))
     rows, size = (np.bincount(cells.paths.depth, part, depths) for part in (sums.rows, sums.size))
-    return Census(nodes, rows, size, float(sums.scatter.sum()), float(sums.constant.sum()), reach)
+    return Census(
+        nodes, rows, size, sums.scatter.sum(), sums.constant.sum(), columns, exposure, reach
+    )

@@ -11,16 +11,13 @@ import numpy as np
 
 from mlh_spark.core.propagation import MomentMatched
 from mlh_spark.core.settle import Request
-from mlh_spark.core.sites import Taylor
 from mlh_spark.methods.information import coefficient_covariance
 from mlh_spark.methods.problem import Estimate, Parameters, Problem
-from mlh_spark.methods.quasi import fit_quasi
+from mlh_spark.methods.quasi import rough_start
 from mlh_spark.methods.search import maximise
 from mlh_spark.methods.steps import Slope, Space, joint_information
 
 log = logging.getLogger(__name__)
-
-TAYLOR_ROUNDS = 3
 
 
 class Likelihood:
@@ -36,15 +33,12 @@ class Likelihood:
         self.astray = not np.isfinite(value)
         score = (totals.squares[:, 0, 0] - totals.trace) / 2
         gradient = np.concatenate([totals.gram[0, 1:], score])
-        return Slope(value, gradient, joint_information(totals), np.sqrt(totals.unsettled))
+        rounding = 1e-13 * (abs(value) + abs(forest.census.constant))
+        return Slope(value, gradient, joint_information(totals), totals.unsettled**0.5, rounding)
 
 
 def fit(problem: Problem) -> Estimate:
-    start = problem.start
-    if start is None:
-        log.info("finding a start")
-        rough = fit_quasi(problem, Taylor(problem.family), TAYLOR_ROUNDS, np.inf, logging.DEBUG)
-        start = rough.parameters
+    start = problem.start or rough_start(problem)
     rule = MomentMatched(problem.family)
     likelihood = Likelihood(problem, rule)
     outcome = maximise(likelihood, np.concatenate(start), likelihood.space)

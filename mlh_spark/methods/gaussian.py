@@ -75,7 +75,8 @@ class Likelihood:
         # Profiling V takes away information; the 0.99 keeps what is left positive definite.
         overlap = max(2 * self.rows, trace @ inverse(information) @ trace / 0.99)
         information -= np.outer(trace, trace) / overlap
-        return Slope(-deviance / 2, (profile.squares / variance - trace) / 2, information)
+        score = (profile.squares / variance - trace) / 2
+        return Slope(-deviance / 2, score, information, rounding=1e-13 * self.variation / variance)
 
     def __call__(self, theta: np.ndarray, noise: float) -> Slope:
         return self.slope(self.profile(theta))

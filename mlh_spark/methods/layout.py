@@ -124,4 +124,4 @@ def unpack(entries: np.ndarray, size: int) -> np.ndarray:
 def spanned(matrix: np.ndarray) -> np.ndarray:
     """The axes along which a covariance is more than rounding."""
     values, axes = np.linalg.eigh(matrix)
-    return axes[:, values > 1e-12 * values[-1]]
+    return axes[:, values > 1e-11 * values[-1]]

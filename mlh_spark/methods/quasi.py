@@ -11,25 +11,25 @@ from functools import partial
 import numpy as np
 
 from mlh_spark.core.settle import Request
-from mlh_spark.core.sites import Rule
+from mlh_spark.core.sites import Rule, Taylor
 from mlh_spark.methods.problem import Estimate, Parameters, Problem
 from mlh_spark.methods.search import MAX_STEPS, solve
 from mlh_spark.methods.steps import Slope, Space, inverse, joint_information
 
 FIRST_VARIANCE = 0.3
+ROUGH_ROUNDS, ROUGH_STEP = 10, 0.2
 
 
 def fit_quasi(
     problem: Problem,
     rule: Rule,
     max_steps: int = MAX_STEPS,
-    noise: float = 0.0,
     level: int = logging.INFO,
 ) -> Estimate:
-    """Solve the equations. `noise` is the least accuracy ever asked of the sites."""
+    """Solve the equations. `level` is that of the progress messages."""
     space = Space(problem.layout, problem.forest.census.reach, level)
     start = problem.start or Parameters(problem.flat, problem.layout.uniform(FIRST_VARIANCE))
-    evaluate = partial(_equations, problem, rule, space, noise)
+    evaluate = partial(_equations, problem, rule, space)
     outcome = solve(evaluate, np.concatenate(start), space, max_steps)
     count = len(start.beta)
     return Estimate(
@@ -41,11 +41,23 @@ def fit_quasi(
     )
 
 
-def _equations(
-    problem: Problem, rule: Rule, space: Space, least: float, x: np.ndarray, noise: float
-) -> Slope:
+def rough_start(problem: Problem) -> Parameters:
+    """A few scoring steps on Taylor sites that are renewed once each: near enough to start from."""
+    space = Space(problem.layout, problem.forest.census.reach)
+    x = np.concatenate([problem.flat, problem.layout.uniform(FIRST_VARIANCE)])
+    for _ in range(ROUGH_ROUNDS):
+        here = _equations(problem, Taylor(problem.family), space, x, np.inf)
+        step = space.target(x, here.gradient, here.information) - x
+        near = space.extent(x, step) < ROUGH_STEP
+        x = x + space.trusted_share(x, step) * step
+        if near:
+            break
+    return Parameters(*space.split(x))
+
+
+def _equations(problem: Problem, rule: Rule, space: Space, x: np.ndarray, noise: float) -> Slope:
     point = problem.layout.point(*space.split(x), all_columns=True)
-    totals = problem.forest.settle(Request(point, rule, max(noise, least)))
+    totals = problem.forest.settle(Request(point, rule, noise))
     # Score Γ at the β that solves the normal equations, so that an error in β does not inflate it.
     at_best = np.append(1, -inverse(totals.gram[1:, 1:]) @ totals.gram[0, 1:])
     score = (at_best @ totals.squares @ at_best - totals.trace) / 2

@@ -16,6 +16,7 @@ log = logging.getLogger(__name__)
 MAX_STEPS = 200
 NOISE_SHARE = 0.1  # of a step's length, the noise allowed in the gradient at its end
 MEMORY = 5
+CLOSE_ENOUGH = 0.01  # standard errors, for a search that rounding stops short of its goal
 RUNAWAY = 1e4  # a variance on the link's scale past which the search gives up
 
 
@@ -35,7 +36,7 @@ def maximise(evaluate: Evaluate, x: np.ndarray, space: Space, noise: float = 1.0
         _report(space, steps, size)
         if max(size, here.noise) <= goal:
             return Outcome(target, here, goal, True, steps)
-        if len(steps) > MAX_STEPS or _ran_away(space, x):
+        if len(steps) > MAX_STEPS or _ran_away(space, x) or _stalled(steps):
             break
         if here.noise > size:
             here = evaluate(x, max(NOISE_SHARE * size, goal / 5))
@@ -53,18 +54,18 @@ def maximise(evaluate: Evaluate, x: np.ndarray, space: Space, noise: float = 1.0
         change = np.linalg.solve(middle, here.gradient - there.gradient)
         correction = _secant_update(correction, middle.T @ (moved - x), change)
         x, here = moved, there
-    return Outcome(x, here, goal, False, steps)
+    return Outcome(x, here, goal, max(size, here.noise) < CLOSE_ENOUGH, steps)
 
 
 def _line_search(
     evaluate: Evaluate, x: np.ndarray, here: Slope, step: np.ndarray, space: Space, noise: float
 ) -> tuple[np.ndarray, Slope] | None:
     share, promised = space.trusted_share(x, step), here.gradient @ step
-    for _ in range(20):
+    for _ in range(12 if promised > 0 else 0):
         moved = x + share * step
         there = evaluate(moved, noise * share)
         gain = there.value - here.value
-        blur = 1e-5 + 1e-11 * abs(here.value) + 10 * (here.noise + there.noise) ** 2
+        blur = 1e-5 + here.rounding + 10 * (here.noise + there.noise) ** 2
         if abs(gain) < blur:  # the gradients say more than the values do
             gain = share * (promised + there.gradient @ step) / 2
         if gain > 1e-4 * share * promised:
@@ -78,6 +79,8 @@ def _secant_update(matrix: np.ndarray, step: np.ndarray, change: np.ndarray) -> 
     """BFGS, with Powell's damping where the function bends less than a fifth as much as thought."""
     expected = matrix @ step
     thought, seen = step @ expected, step @ change
+    if not thought > 0:
+        return matrix
     if seen < 0.2 * thought:
         change = expected + 0.8 * thought / (thought - seen) * (change - expected)
     return (
@@ -100,8 +103,8 @@ def solve(
         if max(size, here.noise) <= goal:
             return Outcome(target, here, goal, True, steps)
         share = space.trusted_share(x, target - x)
-        if len(steps) >= max_steps or _ran_away(space, x):
-            return Outcome(x + share * (target - x), here, goal, False, steps)
+        if len(steps) >= max_steps or _ran_away(space, x) or _stalled(steps):
+            return Outcome(x + share * (target - x), here, goal, _stalled(steps), steps)
         if len(steps) > 1 and size > 1.5 * steps[-2]:
             past, caution = [], max(0.7 * caution, 0.2)
         past = [*past[-MEMORY:], (x, target - x)] if share == 1 else []
@@ -131,6 +134,13 @@ def _extrapolate(
 
 def _length(step: np.ndarray, metric: np.ndarray) -> float:
     return float(np.sqrt(max(step @ metric @ step, 0)))
+
+
+def _stalled(steps: list[float]) -> bool:
+    """Whether the steps are tiny, and have long stopped shrinking."""
+    return (
+        len(steps) > 10 and min(steps[:-10]) < min(steps[-10:]) <= max(steps[-10:]) < CLOSE_ENOUGH
+    )
 
 
 def _ran_away(space: Space, x: np.ndarray) -> bool:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mlh_spark.core.sweep import Totals
-from mlh_spark.methods.layout import Layout
+from mlh_spark.methods.layout import Layout, units
 
 # The length of a last step, in standard errors. What is left after it is far shorter.
 LOOSEST_GOAL, TIGHTEST_GOAL = 5e-3, 2e-5
@@ -24,6 +24,7 @@ class Slope(NamedTuple):
     gradient: np.ndarray
     information: np.ndarray  # a positive definite stand-in for minus the Hessian
     noise: float = 0.0  # about how far off the gradient may be, in standard errors
+    rounding: float = 0.0  # about how far off the value may be
 
 
 Evaluate = Callable[[np.ndarray, float], Slope]
@@ -61,41 +62,56 @@ class Space:
         best = x + covariance @ gradient
         free = len(x) - len(self.layout)
         theta = best[free:]
-        if np.allclose(self.layout.project(theta), theta, rtol=1e-12, atol=0):
+        if all(np.linalg.eigvalsh(matrix)[0] >= 0 for matrix in self.layout.matrices(theta)):
             return best
         precision = inverse(covariance[free:, free:])
         nearest = self._nearest(theta, precision, x[free:])
         beta = best[:free] + covariance[:free, free:] @ precision @ (nearest - theta)
         return np.concatenate([beta, nearest])
 
-    def _nearest(self, wanted: np.ndarray, metric: np.ndarray, theta: np.ndarray) -> np.ndarray:
+    def _nearest(self, wanted: np.ndarray, metric: np.ndarray, start: np.ndarray) -> np.ndarray:
         """Minimise the distance to `wanted` by accelerated projected gradient steps."""
-        scale = np.empty(len(theta))
-        for _, span in self.layout.spans():
-            scale[span] = np.diag(metric)[span].max()
-        scale *= np.linalg.eigvalsh(metric / np.sqrt(np.outer(scale, scale)))[-1]
-        first, ahead, run = theta, theta, 0
-        for _ in range(20_000):
-            moved = self.layout.project(ahead + metric @ (wanted - ahead) / scale)
-            correction, change = moved - ahead, moved - theta
-            if scale @ correction**2 < 1e-18 + 1e-16 * (moved - first) @ metric @ (moved - first):
+        back = self._balanced(metric)
+        wanted, start = np.linalg.solve(back, np.column_stack([wanted, start])).T
+        metric = back.T @ metric @ back
+        stiffness = np.linalg.eigvalsh(metric)[-1]
+        theta, ahead, run = start, start, 0
+        for _ in range(5_000):
+            moved = self.layout.project(ahead + metric @ (wanted - ahead) / stiffness)
+            correction, change, way = moved - ahead, moved - theta, moved - start
+            if correction @ correction < 1e-16 + 1e-14 * way @ metric @ way:
                 break
-            run = run + 1 if (scale * correction) @ change > 0 else 0
+            run = run + 1 if correction @ change > 0 else 0
             theta, ahead = moved, moved + run / (run + 3) * change
-        return moved
+        return back @ moved
+
+    def _balanced(self, metric: np.ndarray) -> np.ndarray:
+        """A map Θ → TΘT' of each block, from coordinates where its metric is near the identity.
+
+        Such a map keeps a matrix positive semi-definite, and keeps its rank.
+        """
+        back = np.zeros_like(metric)
+        for block, span in self.layout.spans():
+            basis = units(len(block.terms))
+            side = np.einsum("ab,aik,bjk->ij", metric[span, span], basis, basis)
+            half = np.linalg.inv(root(side / np.sqrt(np.trace(side)))).T
+            back[span, span] = np.einsum("aij,bij->ab", basis, half @ basis @ half.T)
+        return back
+
+    def extent(self, x: np.ndarray, step: np.ndarray) -> float:
+        """A step's length on the link's scale, or relative to the variances."""
+        if self.reach is None:
+            return 0.0
+        (beta_step, theta_step), (_, theta) = self.split(step), self.split(x)
+        relative = np.abs(theta_step).max() / (np.abs(theta).max() + 0.5)
+        return max((np.abs(beta_step) * self.reach).max(initial=0), relative)
 
     def trusted_share(self, x: np.ndarray, step: np.ndarray) -> float:
         """How much of a step to take where the likelihood is far from quadratic.
 
         The radius doubles whenever it binds, so a distant answer costs few extra steps.
         """
-        if self.reach is None:
-            return 1.0
-        (beta_step, theta_step), (_, theta) = self.split(step), self.split(x)
-        length = max(
-            (np.abs(beta_step) * self.reach).max(initial=0),
-            np.abs(theta_step).max() / (np.abs(theta).max() + 0.5),
-        )
+        length = self.extent(x, step)
         if length <= self.radius:
             return 1.0
         self.radius *= 2
