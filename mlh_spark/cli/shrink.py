@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from mlh_spark.cli import output
+from mlh_spark.cli.fit import bad_rows_option
 from mlh_spark.cli.options import Source, data_options, json_option, out_options
 
 INDENTED_GROUPS = 1000
@@ -43,12 +44,7 @@ def _numbers(_: click.Context, __: click.Parameter, text: str | None) -> list[fl
     "--true-beta", metavar="B,B", callback=_numbers, help="Simulate at these coefficients."
 )
 @click.option("--seed", type=int, default=0, metavar="N", help="Seed of the simulations.")
-@click.option(
-    "--bad-rows",
-    type=click.Choice(["fail", "drop"]),
-    default="fail",
-    help="Stop at an impossible value, or leave its row out.",
-)
+@bad_rows_option
 @click.option("--plot", metavar="FILE", help="Draw the plots: a .png, .svg or .pdf file.")
 @out_options()
 @json_option

@@ -5,6 +5,7 @@ from typing import Any
 import click
 
 from mlh_spark.cli import output
+from mlh_spark.cli.fit import bad_rows_option
 from mlh_spark.cli.options import Source, data_options, json_option
 
 
@@ -31,12 +32,7 @@ from mlh_spark.cli.options import Source, data_options, json_option
     metavar="auto|lcurve|none|TOLERANCE",
     help="Which singular values the variance step keeps.",
 )
-@click.option(
-    "--bad-rows",
-    type=click.Choice(["fail", "drop"]),
-    default="fail",
-    help="Stop at an impossible value or an empty row, or leave it out.",
-)
+@bad_rows_option
 @json_option
 @data_options
 def command(data: str, source: Source, as_json: bool, **options: Any) -> None:

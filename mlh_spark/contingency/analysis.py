@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from mlh_spark.contingency import truncation
-from mlh_spark.contingency.igls import Estimate
+from mlh_spark.contingency.igls import Estimate, sampling_theta
 from mlh_spark.contingency.responses import ZERO_CORRECTION, Responses, response_functions
 from mlh_spark.contingency.result import TablesFit
 from mlh_spark.contingency.sample import Parameters, stack_tables
@@ -19,6 +19,7 @@ from mlh_spark.errors import InputError
 
 log = logging.getLogger(__name__)
 
+ABSORBED_SHARE = 0.25  # of a level-2 variance, past which sampling variance in it gets a warning
 MIN_TABLES = 3
 MAX_PARAMETERS = 500
 MAX_TABLE_SIZE = 2000  # rows × functions²
@@ -68,6 +69,11 @@ def fit_rows(rows: TableRows, function: str, rule: str | float, engine: str) -> 
     labels = _for_each_function(fixed_names, rows.categories)
     random_table = list(_random_parameters(fit, parameters, to_random, rows))
     inadmissible = list(_inadmissible(fit, parameters, random_table, rule))
+    terms = _for_each_function(rows.random_names, rows.categories)
+    dropped = fit.state.step.directions[fit.rank :]
+    lost = dropped.T @ dropped @ sampling_theta(stacks, parameters)
+    both = parameters.level_two(np.stack([fit.state.theta, -lost]))
+    covariance, absorbed = to_random @ both @ to_random.T
     return TablesFit(
         formula=rows.formula,
         function=function,
@@ -81,8 +87,8 @@ def fit_rows(rows: TableRows, function: str, rule: str | float, engine: str) -> 
             for term, estimate, error in zip(labels, gamma.tolist(), errors.tolist(), strict=True)
         ],
         random=random_table,
-        terms=_for_each_function(rows.random_names, rows.categories),
-        covariance=to_random @ parameters.level_two(fit.state.theta) @ to_random.T,
+        terms=terms,
+        covariance=covariance,
         truncate=rule,
         singular_values=fit.state.step.singular_values.tolist(),
         rank=fit.rank,
@@ -92,6 +98,7 @@ def fit_rows(rows: TableRows, function: str, rule: str | float, engine: str) -> 
         warnings=[
             *rows.warnings,
             *_notes(rows, fixed_names, responses, function, fit),
+            *_inflated(terms, np.diag(covariance), np.diag(absorbed)),
             *inadmissible,
         ],
     )
@@ -208,6 +215,18 @@ def _inadmissible(
             yield (
                 f"inadmissible estimate: the level-{level} covariances give a combination of "
                 f"effects a negative variance, as a correlation beyond ±1 does; {advice}"
+            )
+
+
+def _inflated(terms: list[str], variances: np.ndarray, absorbed: np.ndarray) -> Iterator[str]:
+    """`absorbed` is what each variance would lose if the directions that truncation sets to 0 had
+    the values that multinomial sampling gives them.
+    """
+    for term, variance, extra in zip(terms, variances, absorbed, strict=True):
+        if 0 < ABSORBED_SHARE * variance < extra:
+            yield (
+                f"about {extra:.2g} of the level-2 variance var({term}) = {variance:.2g} is "
+                "sampling variance that cannot be told from it, so the tables may differ much less"
             )
 
 

@@ -159,6 +159,14 @@ def test_a_negative_variance_is_reported(simulate):
     assert "INADMISSIBLE" in worst.summary()
 
 
+def test_a_variance_that_is_only_sampling_noise_is_pointed_out(simulate):
+    assert not mlh.tables(simulate(sizes=(199, 200)), "a,b", PAPER).warnings
+    (warning,) = mlh.tables(simulate(sizes=(199, 200), sd=(0, 0)), "a,b", PAPER).warnings
+    assert "of the level-2 variance var(x)" in warning
+    binomial = (2 + 2 * np.cosh(1.5)) / 200  # 1 / (n p q) at a logit of 1.5
+    assert float(warning.split()[1]) == pytest.approx(binomial, rel=0.06)
+
+
 def test_auto_does_not_truncate_a_negative_level_two_variance_away(simulate):
     samples = [simulate(seed, rows=3, sd=(0, 0)) for seed in range(6)]
     fits = [mlh.tables(frame, "a,b", "~ x + (1 | table)") for frame in samples]
