@@ -5,6 +5,7 @@ import os
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+from mlh_spark.api.evaluate import evaluate_frame
 from mlh_spark.data.frame import Frame
 from mlh_spark.data.problems import Problems
 from mlh_spark.data.specification import check_choice
@@ -12,6 +13,7 @@ from mlh_spark.data.store import is_remote
 from mlh_spark.engines.node_store import NodeStore
 from mlh_spark.engines.sources import ReadOptions, open_frame, same_kind, store_for
 from mlh_spark.model.effects import effects, effects_schema
+from mlh_spark.model.evaluation import Evaluation
 from mlh_spark.model.files import read_model
 from mlh_spark.model.fitted import Fitted
 from mlh_spark.model.predictions import Predictor
@@ -60,6 +62,23 @@ class Model:
             for warning in self.check_rows(frame, bad_rows):
                 log.warning("%s", warning)
         return same_kind(scored, data)
+
+    def evaluate(
+        self,
+        data: Any,
+        splits: int | None = None,
+        seed: int = 0,
+        *,
+        bad_rows: str = "fail",
+        engine: str = "auto",
+        options: ReadOptions = ReadOptions(),
+    ) -> Evaluation:
+        """Log loss, AUC, calibration and RMSE: a dict in the shape of `mlh evaluate --json`.
+
+        With `splits`, the same measures of that many random parts of the rows are added.
+        """
+        frame = open_frame(data, engine=engine, options=options)
+        return evaluate_frame(self.nodes, frame, splits, seed, bad_rows)
 
     def effects(self) -> Any:
         """A row for each node and term: a pandas frame, or a Spark frame if the nodes are there."""

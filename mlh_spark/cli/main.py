@@ -19,6 +19,7 @@ COMMANDS = (
     "summary",
     "effects",
     "predict",
+    "evaluate",
     "simulate",
     "shrink",
     "tables",

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 
-import numpy as np
 import pyarrow as pa
 from pyspark.sql import functions as F
 
@@ -10,7 +9,7 @@ from mlh_spark.engines.spark import bridge
 from mlh_spark.engines.spark.frame import SparkFrame
 from mlh_spark.model.fitted import Fitted
 from mlh_spark.model.nodes import key_names
-from mlh_spark.model.scoring import KNOWN_COLUMNS, Find, Known, Matches
+from mlh_spark.model.scoring import KNOWN_COLUMNS, Find, NodeFinder
 
 OWN = "__mlh_"  # begins the name of each column that is added for the joins
 
@@ -25,6 +24,7 @@ def map_joined(
     """`rows.map(function)`, where the function can look up each row's deepest known node."""
     names, conventions = rows.schema.names, rows.conventions
     keys = key_names(len(fitted.encoding.key_columns))
+    added = [*keys, *KNOWN_COLUMNS]
 
     def with_keys(table: pa.Table) -> pa.Table:
         design = fitted.encoding.predictors(table, conventions, "drop").design
@@ -33,8 +33,9 @@ def map_joined(
         return table
 
     def with_nodes(table: pa.Table) -> pa.Table:
-        known = Known.of(table.select([OWN + name for name in KNOWN_COLUMNS]), fitted)
-        return function(table.select(names), lambda _: Matches(known, np.arange(len(table))))
+        """The nodes that these rows met are a small node table, good for any of the rows."""
+        met = table.select([OWN + name for name in added]).rename_columns(added)
+        return function(table.select(names), NodeFinder(met, fitted))
 
     keyed = rows.map(with_keys, pa.schema([*rows.schema, *((OWN + k, pa.string()) for k in keys)]))
     own = bridge.positions(len(names))
@@ -47,6 +48,6 @@ def map_joined(
             of_level.select(*on, F.struct(*KNOWN_COLUMNS).alias(found[0])), on, "left"
         )
     deepest = F.coalesce(*found)
-    matched = joined.select(*own, *(deepest[name] for name in KNOWN_COLUMNS))
-    matched = matched.toDF(*names, *(OWN + name for name in KNOWN_COLUMNS))
+    matched = joined.select(*own, *keys, *(deepest[name] for name in KNOWN_COLUMNS))
+    matched = matched.toDF(*names, *(OWN + name for name in added))
     return SparkFrame(matched, conventions, rows.notes, origin=rows).map(with_nodes, schema)

@@ -1,0 +1,67 @@
+"""`Model.evaluate` on an engine's frame."""
+
+import logging
+from functools import partial
+from numbers import Integral
+
+import pyarrow as pa
+
+from mlh_spark.data.encoding import Encoding
+from mlh_spark.data.frame import Conventions, Frame
+from mlh_spark.data.problems import Problems
+from mlh_spark.data.specification import check_choice
+from mlh_spark.engines.node_store import NodeStore
+from mlh_spark.errors import InputError
+from mlh_spark.model.evaluation import Evaluation
+from mlh_spark.model.metrics import OUTCOMES, merge_statistics, outcomes, table_statistics
+
+log = logging.getLogger(__name__)
+
+MAX_SPLITS = 1000
+
+Usable = tuple[int, Problems]  # how many rows can be used, and why the others cannot
+
+
+def evaluate_frame(
+    nodes: NodeStore, frame: Frame, splits: int | None, seed: int, bad_rows: str
+) -> Evaluation:
+    """Equal rows are counted first, so each is scored once and dealt out to the parts once."""
+    check_choice("bad_rows", bad_rows)
+    if splits is not None and not (isinstance(splits, Integral) and 2 <= splits <= MAX_SPLITS):
+        raise InputError(f"--splits is a whole number from 2 to {MAX_SPLITS}, not {splits!r}")
+    if not isinstance(seed, Integral):
+        raise InputError(f"--seed is a whole number, not {seed!r}")
+    fitted, conventions = nodes.fitted, frame.conventions
+    log.info("reading the rows")
+    tally = frame.tally(fitted.encoding.observed_columns(frame.schema))
+    try:
+        rows, warnings = _check_rows(tally, fitted.encoding, bad_rows)
+        log.info("scoring %s rows", f"{rows:,}")
+        scored = nodes.map_rows(tally, partial(outcomes, fitted, conventions), OUTCOMES)
+        measure = partial(table_statistics, fitted, int(splits or 0), int(seed))
+        statistics = scored.fold(measure, merge_statistics)
+    finally:
+        tally.release()
+    assert statistics is not None
+    return Evaluation(fitted, rows, statistics, [*frame.notes, *warnings])
+
+
+def _check_rows(tally: Frame, encoding: Encoding, bad_rows: str) -> tuple[int, list[str]]:
+    found = tally.fold(partial(_usable, encoding, tally.conventions), _merge_usable)
+    if found is None:
+        raise InputError("the table is empty: it has no rows")
+    rows, problems = found
+    problems.check(bad_rows)
+    if not rows:
+        reasons = problems.warnings(outcome="") or [f"column {encoding.spec.weights!r} is always 0"]
+        raise InputError(f"no row can be used: {'; '.join(reasons)}")
+    return rows, problems.warnings()
+
+
+def _usable(encoding: Encoding, conventions: Conventions, table: pa.Table) -> Usable:
+    observations, problems = encoding.observe_with_problems(table, conventions, "drop")
+    return int(observations.count.sum()), problems
+
+
+def _merge_usable(first: Usable, second: Usable) -> Usable:
+    return first[0] + second[0], first[1].merge(second[1])

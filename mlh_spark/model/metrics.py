@@ -1,0 +1,184 @@
+"""The measures of `evaluate`, from statistics of Arrow tables that can be merged in any order.
+
+`outcomes` scores the distinct rows of the data. An outcome is some number of equal units: the
+successes of a row, its failures, or the repeats of a count or a measurement.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from mlh_spark.core.dealing import deal, salted
+from mlh_spark.core.hashing import hash_rows, mix
+from mlh_spark.data.buffers import to_arrow, to_numpy
+from mlh_spark.data.frame import Conventions
+from mlh_spark.data.observations import Observations
+from mlh_spark.data.paths import Paths
+from mlh_spark.model.fitted import Fitted
+from mlh_spark.model.histogram import Histogram
+from mlh_spark.model.losses import forecasts, log_loss
+from mlh_spark.model.scoring import Find
+
+BINS = 2**16  # for all the data; its random parts share twice as many
+LEAST_BINS = 2**9  # for one random part
+CURVE_GROUPS = 10
+
+
+class Outcomes(NamedTuple):
+    units: np.ndarray  # a whole number
+    unit_weight: np.ndarray  # 1, unless the weights are fractions
+    response: np.ndarray  # of one unit
+    prediction: np.ndarray
+    loss: np.ndarray  # of one unit
+    offset: np.ndarray
+    identity: np.ndarray  # a hash of all that the model read in the row
+
+
+OUTCOMES = pa.schema(
+    [(name, pa.int64() if name == "identity" else pa.float64()) for name in Outcomes._fields]
+)
+
+
+def outcomes(fitted: Fitted, conventions: Conventions, tally: pa.Table, find: Find) -> pa.Table:
+    seen = fitted.encoding.observe(tally, conventions, "drop")
+    if not len(seen.response):
+        return OUTCOMES.empty_table()
+    row, response, amount = np.arange(len(seen.response)), seen.response, seen.weight
+    if fitted.family.name == "binomial":
+        amounts = np.array([seen.trials - seen.response, seen.response]) * seen.weight
+        success, row = np.nonzero(amounts > 0)
+        response, amount = success.astype(float), amounts[success, row]
+    count = seen.count[row]
+    units = count * np.maximum(np.rint(amount / count), 1)
+    prediction, variance = (values[row] for values in forecasts(fitted, seen, find))
+    columns = Outcomes(
+        units=units,
+        unit_weight=amount / units,
+        response=response,
+        prediction=prediction,
+        loss=log_loss(fitted.family, response, 1.0, prediction, variance),
+        offset=seen.design.offset[seen.design.pattern[row]],
+        identity=mix(_identities(seen)[row] ^ hash_rows(response[:, None])).view(np.int64),
+    )
+    return pa.Table.from_arrays(list(map(to_arrow, columns)), schema=OUTCOMES)
+
+
+def _identities(seen: Observations) -> np.ndarray:
+    design = seen.design
+    path = Paths.of(design.keys, design.depth).hashes(len(design.keys))
+    pattern = hash_rows(np.column_stack([design.fixed, design.random, design.offset]))
+    numbers = hash_rows(np.column_stack([seen.response, seen.trials, seen.weight]))
+    return mix(mix(path ^ pattern[design.pattern]) ^ numbers)
+
+
+class Sums(NamedTuple):
+    """Weighted sums over units."""
+
+    weight: float
+    observed: float
+    predicted: float
+    loss: float
+    squares: float  # of the errors
+    constant_squares: float  # of the errors of the training data's mean
+    exposure: float  # Poisson only: exp(offset)
+    exposure_loss: float  # Poisson only: the loss at a rate of 1, less the exposure
+
+
+@dataclass(frozen=True)
+class Statistics:
+    sums: Sums
+    histogram: Histogram  # of weight, observed and predicted, in the order of the predictions
+
+    @staticmethod
+    def of(fitted: Fitted, some: Outcomes, bins: int) -> "Statistics":
+        family, response, prediction = fitted.family, some.response, some.prediction
+        weight = some.units * some.unit_weight
+        exposure = exposure_loss = 0.0
+        if family.name == "poisson":
+            constant = family.log_constant(response, np.ones(len(response)))
+            exposure = weight @ family.mean(some.offset)
+            exposure_loss = -weight @ (response * some.offset + constant)
+        ordered = np.array([weight, weight * response, weight * prediction])
+        errors = some.loss, (response - prediction) ** 2, (response - fitted.mean_response) ** 2
+        sums = [*ordered.sum(axis=1), *(weight @ each for each in errors), exposure, exposure_loss]
+        with np.errstate(divide="ignore"):  # a rate of exactly 0 or 1 keeps its place in the order
+            order = family.link(prediction)
+        return Statistics(Sums(*map(float, sums)), Histogram.of(order, ordered, bins))
+
+    def merge(self, other: "Statistics") -> "Statistics":
+        sums = Sums(*(a + b for a, b in zip(self.sums, other.sums, strict=True)))
+        return Statistics(sums, self.histogram.merge(other.histogram))
+
+    def measures(self, fitted: Fitted, constant: float) -> dict[str, float | None]:
+        """None stands for a measure that the family or the data does not define."""
+        sums, family = self.sums, fitted.family.name
+        auc, auc_error = _auc(self.histogram) if family == "binomial" else (None, None)
+        measures = {
+            "weight": sums.weight,
+            "log_loss": sums.loss / sums.weight,
+            "baseline_log_loss": _baseline_loss(family, sums, constant),
+            "auc": auc,
+            "auc_error": auc_error,
+            "calibration": sums.predicted / sums.observed if sums.observed else None,
+        }
+        if family == "gaussian":
+            measures["rmse"] = math.sqrt(sums.squares / sums.weight)
+            measures["baseline_rmse"] = math.sqrt(sums.constant_squares / sums.weight)
+        return measures
+
+    def curve(self) -> list[dict[str, Any]]:
+        """The mean prediction and response in groups of about equal weight, lowest first."""
+        groups = self.histogram.quantile_sums(CURVE_GROUPS).T.tolist()
+        return [{"weight": w, "predicted": p / w, "observed": o / w} for w, o, p in groups]
+
+
+def table_statistics(fitted: Fitted, splits: int, seed: int, table: pa.Table) -> list[Statistics]:
+    """Of all the outcomes in a table, and then of their share in each random part."""
+    whole = Outcomes(*(to_numpy(column.combine_chunks()) for column in table.columns))
+    found = [Statistics.of(fitted, whole, BINS)]
+    if splits:
+        for rows, units in deal(whole.units, salted(whole.identity.view(np.uint64), seed), splits):
+            part = Outcomes(*(column[rows] for column in whole))._replace(units=units)
+            found.append(Statistics.of(fitted, part, max(2 * BINS // splits, LEAST_BINS)))
+    return found
+
+
+def merge_statistics(first: list[Statistics], second: list[Statistics]) -> list[Statistics]:
+    return [one.merge(other) for one, other in zip(first, second, strict=True)]
+
+
+def constant_rate(fitted: Fitted, whole: Sums) -> float:
+    """What the baseline predicts: the training data's mean response.
+
+    One count for every exposure would be too easy to beat. So with a Poisson offset it is a rate
+    for each unit of exposure, and the best one there is: that of the evaluated data.
+    """
+    if fitted.family.name == "poisson" and fitted.encoding.spec.parsed.offsets:
+        return whole.observed / whole.exposure
+    return fitted.mean_response
+
+
+def _baseline_loss(family: str, sums: Sums, constant: float) -> float | None:
+    if family == "gaussian":  # with the variance that suits the baseline best
+        variance = sums.constant_squares / sums.weight
+        return (math.log(2 * math.pi * variance) + 1) / 2 if variance else None
+    events = sums.observed * math.log(constant) if sums.observed else 0.0
+    if family == "poisson":
+        return (constant * sums.exposure - events + sums.exposure_loss) / sums.weight
+    return -(events + (sums.weight - sums.observed) * math.log1p(-constant)) / sums.weight
+
+
+def _auc(histogram: Histogram) -> tuple[float, float] | tuple[None, None]:
+    """The AUC, with ties counted as half, and the most that binning can have moved it."""
+    weight, successes, _ = histogram.sums
+    failures = np.maximum(weight - successes, 0)
+    pairs = successes.sum() * failures.sum()
+    if not pairs:
+        return None, None
+    tied = float(successes @ failures / pairs)
+    return float(successes @ np.cumsum(failures) / pairs) - tied / 2, tied / 2 * bool(
+        histogram.shift
+    )
