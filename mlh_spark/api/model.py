@@ -61,6 +61,8 @@ class Model:
         if bad_rows == "drop" and not getattr(data, "isStreaming", False):
             for warning in self.check_rows(frame, bad_rows):
                 log.warning("%s", warning)
+            if hasattr(data, "iloc"):  # pandas: the rows that stay keep their index
+                data = data.iloc[self._possible_rows(frame)]
         return same_kind(scored, data)
 
     def evaluate(
@@ -104,6 +106,13 @@ class Model:
         )
         impossible.check(bad_rows)
         return impossible.warnings()
+
+    def _possible_rows(self, frame: Frame) -> list[bool]:
+        predictors = partial(self.fitted.encoding.predictors, conventions=frame.conventions)
+        kept = frame.fold(
+            lambda t: (~predictors(t, bad_rows="drop").impossible).tolist(), list.__add__
+        )
+        return kept or []
 
     def effects_frame(self) -> Frame:
         return self.nodes.frame().map(partial(effects, self.fitted), effects_schema(self.fitted))

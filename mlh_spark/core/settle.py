@@ -81,8 +81,9 @@ class Solver(Settler):
         self.warm: list[Warm] | None = None
 
     def sweep(self, point: Point, renewal: Renewal | None, cold: bool) -> Totals:
-        warm = renew(self.tree, None if cold else self.warm, point, renewal)
-        self.warm, _, totals = fall(self.tree, warm, point, rise(self.tree, warm, point))
+        with np.errstate(all="ignore"):  # a wild trial point gives NaN, and the search steps back
+            warm = renew(self.tree, None if cold else self.warm, point, renewal)
+            self.warm, _, totals = fall(self.tree, warm, point, rise(self.tree, warm, point))
         return totals
 
     def smoothed(self, point: Point) -> list[Smoothed]:

@@ -30,7 +30,7 @@ class Likelihood:
         forest, point = self.problem.forest, self.problem.layout.point(*self.space.split(x))
         totals = forest.settle(Request(point, self.rule, noise, restart=self.astray))
         value = forest.census.constant - (totals.gram[0, 0] + totals.log_determinant) / 2
-        self.astray = not np.isfinite(value)
+        self.astray = not np.isfinite(value + totals.unsettled)
         score = (totals.squares[:, 0, 0] - totals.trace) / 2
         gradient = np.concatenate([totals.gram[0, 1:], score])
         rounding = 1e-13 * (abs(value) + abs(forest.census.constant))

@@ -49,7 +49,7 @@ def rough_start(problem: Problem) -> Parameters:
         here = _equations(problem, Taylor(problem.family), space, x, np.inf)
         step = space.target(x, here.gradient, here.information) - x
         near = space.extent(x, step) < ROUGH_STEP
-        x = x + space.trusted_share(x, step) * step
+        x = x + min(space.trusted_share(x, step), space.inner_share(x, x + step)) * step
         if near:
             break
     return Parameters(*space.split(x))

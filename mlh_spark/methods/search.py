@@ -9,25 +9,43 @@ import logging
 
 import numpy as np
 
+from mlh_spark.methods.factors import Factors
 from mlh_spark.methods.steps import Evaluate, Outcome, Slope, Space, root
 
 log = logging.getLogger(__name__)
 
 MAX_STEPS = 200
 NOISE_SHARE = 0.1  # of a step's length, the noise allowed in the gradient at its end
+MAX_NOISE = 2.0
+TURN = 12  # steps
 MEMORY = 5
+FAR = 3.0  # standard errors
 CLOSE_ENOUGH = 0.01  # standard errors, for a search that rounding stops short of its goal
 RUNAWAY = 1e4  # a variance on the link's scale past which the search gives up
 
 
 def maximise(evaluate: Evaluate, x: np.ndarray, space: Space, noise: float = 1.0) -> Outcome:
-    """Quasi-Newton ascent.
+    """Find the maximum. With covariance matrices, a slow search in θ takes turns with one in L."""
+    if len(space.layout) == len(space.layout.blocks):
+        return _ascend(evaluate, x, space, noise, [], MAX_STEPS)
+    outcome = _ascend(evaluate, x, space, noise, [], TURN)
+    while not (outcome.converged or len(outcome.steps) > MAX_STEPS or _ran_away(space, outcome.x)):
+        factors, steps = Factors(space, evaluate, outcome.x), outcome.steps
+        noise = _allowed_noise(steps[-1], outcome.goal)
+        found = _ascend(factors.evaluate, factors.origin, factors, noise, steps, 4 * TURN)
+        outcome = _ascend(evaluate, factors.unfolded(found.x), space, found.goal, steps, TURN)
+    return outcome
 
-    The Hessian is L C L', where L L' is the information at the present x. That follows the fast
+
+def _ascend(
+    evaluate: Evaluate, x: np.ndarray, space: Space, noise: float, steps: list[float], most: int
+) -> Outcome:
+    """Quasi-Newton ascent, which appends to `steps`.
+
+    The Hessian is R C R', where R R' is the information at the present x. That follows the fast
     change of curvature with θ, and secant updates learn the slowly changing correction C.
     """
-    here, correction = evaluate(x, noise), np.eye(len(x))
-    steps: list[float] = []
+    here, correction, first = evaluate(x, noise), np.eye(len(x)), len(steps)
     while True:
         factor = root(here.information)
         hessian = factor @ correction @ factor.T
@@ -36,17 +54,17 @@ def maximise(evaluate: Evaluate, x: np.ndarray, space: Space, noise: float = 1.0
         _report(space, steps, size)
         if max(size, here.noise) <= goal:
             return Outcome(target, here, goal, True, steps)
-        if len(steps) > MAX_STEPS or _ran_away(space, x) or _stalled(steps):
-            break
+        if len(steps) - first > most or _ran_away(space, x):
+            return Outcome(x, here, goal, False, steps)
+        if _stalled(steps[first:]):
+            return Outcome(x, here, goal, True, steps)
         if here.noise > size:
-            here = evaluate(x, max(NOISE_SHARE * size, goal / 5))
+            here = evaluate(x, _allowed_noise(size, goal))
             continue
-        found = _line_search(
-            evaluate, x, here, target - x, space, max(NOISE_SHARE * size, goal / 5)
-        )
+        found = _line_search(evaluate, x, here, target - x, space, _allowed_noise(size, goal))
         if found is None:
-            if np.array_equal(correction, np.eye(len(x))):
-                break
+            if np.array_equal(correction, np.eye(len(x))) and here.noise <= goal:
+                return Outcome(x, here, goal, size < CLOSE_ENOUGH, steps)
             here, correction = evaluate(x, goal / 5), np.eye(len(x))
             continue
         moved, there = found
@@ -54,7 +72,11 @@ def maximise(evaluate: Evaluate, x: np.ndarray, space: Space, noise: float = 1.0
         change = np.linalg.solve(middle, here.gradient - there.gradient)
         correction = _secant_update(correction, middle.T @ (moved - x), change)
         x, here = moved, there
-    return Outcome(x, here, goal, max(size, here.noise) < CLOSE_ENOUGH, steps)
+
+
+def _allowed_noise(size: float, goal: float) -> float:
+    """In the gradient at the end of a step of this size."""
+    return float(np.clip(NOISE_SHARE * size, goal / 5, MAX_NOISE))
 
 
 def _line_search(
@@ -79,7 +101,7 @@ def _secant_update(matrix: np.ndarray, step: np.ndarray, change: np.ndarray) -> 
     """BFGS, with Powell's damping where the function bends less than a fifth as much as thought."""
     expected = matrix @ step
     thought, seen = step @ expected, step @ change
-    if not thought > 0:
+    if not min(thought, seen) > 0:
         return matrix
     if seen < 0.2 * thought:
         change = expected + 0.8 * thought / (thought - seen) * (change - expected)
@@ -103,6 +125,8 @@ def solve(
         if max(size, here.noise) <= goal:
             return Outcome(target, here, goal, True, steps)
         share = space.trusted_share(x, target - x)
+        if size > FAR:
+            share = min(share, space.inner_share(x, target))
         if len(steps) >= max_steps or _ran_away(space, x) or _stalled(steps):
             return Outcome(x + share * (target - x), here, goal, _stalled(steps), steps)
         if len(steps) > 1 and size > 1.5 * steps[-2]:
@@ -112,7 +136,7 @@ def solve(
             x = space.project(_extrapolate(past, root(here.information), caution, x, space))
         else:
             x = x + caution * share * (target - x)
-        noise = max(NOISE_SHARE * size, goal / 5)
+        noise = _allowed_noise(size, goal)
 
 
 def _extrapolate(

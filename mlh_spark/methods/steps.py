@@ -117,6 +117,11 @@ class Space:
         self.radius *= 2
         return self.radius / 2 / length
 
+    def inner_share(self, x: np.ndarray, target: np.ndarray) -> float:
+        """Stop short of a variance of 0 while far off: with rich data that is hard to leave."""
+        ranks = (len(self.layout.interior(self.split(point)[1])) for point in (x, target))
+        return 0.9 if next(ranks) > next(ranks) else 1.0
+
     def goal(self, hessian: np.ndarray) -> float:
         """Converge in standard errors, and further where one standard error is a long way."""
         if self.reach is None:
