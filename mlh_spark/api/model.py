@@ -2,6 +2,7 @@
 
 import logging
 import os
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -12,12 +13,15 @@ from mlh_spark.data.specification import check_choice
 from mlh_spark.data.store import is_remote
 from mlh_spark.engines.node_store import NodeStore
 from mlh_spark.engines.sources import ReadOptions, open_frame, same_kind, store_for
+from mlh_spark.errors import InputError
+from mlh_spark.model.checking import row_problems
 from mlh_spark.model.effects import effects, effects_schema
 from mlh_spark.model.evaluation import Evaluation
 from mlh_spark.model.files import read_model
 from mlh_spark.model.fitted import Fitted
 from mlh_spark.model.predictions import Predictor
 from mlh_spark.model.summary import Summary
+from mlh_spark.ops.rank import rank_frame
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -82,6 +86,43 @@ class Model:
         frame = open_frame(data, engine=engine, options=options)
         return evaluate_frame(self.nodes, frame, splits, seed, bad_rows)
 
+    def rank(
+        self,
+        candidates: Any,
+        per: str | Sequence[str],
+        top: int,
+        *,
+        set: Mapping[str, Any] | None = None,
+        by: str = "mean",
+        seed: int = 0,
+        bad_rows: str = "fail",
+        prefix: str = "",
+        engine: str = "auto",
+        options: ReadOptions = ReadOptions(),
+    ) -> Any:
+        """The `top` rows for each value of the columns `per`, with `predict`'s columns and `rank`.
+
+        `set` holds columns at one value, as in `{"position": 1}`. `by` is "mean", "upper" or
+        "thompson". Rows that cannot be scored are left out and counted in a logged warning.
+        """
+        if getattr(candidates, "isStreaming", False):
+            raise InputError("a streaming frame cannot be ranked; rank each batch in foreachBatch")
+        ranked, warnings = rank_frame(
+            self.nodes,
+            open_frame(candidates, engine=engine, options=options),
+            [per] if isinstance(per, str) else list(per),
+            top,
+            values=set or {},
+            by=by,
+            seed=seed,
+            bad_rows=bad_rows,
+            prefix=prefix,
+        )
+        for warning in warnings:
+            log.warning("%s", warning)
+        # The rows are in a new order, so they must not take the index of a pandas frame.
+        return same_kind(ranked, candidates.iloc[:0] if hasattr(candidates, "iloc") else candidates)
+
     def effects(self) -> Any:
         """A row for each node and term: a pandas frame, or a Spark frame if the nodes are there."""
         return same_kind(self.effects_frame(), "")
@@ -98,9 +139,7 @@ class Model:
 
     def check_rows(self, frame: Frame, bad_rows: str) -> list[str]:
         """Judge all rows as `score` would: one error, or warnings, with the full counts."""
-        columns = frame.select(self.fitted.encoding.predictor_columns(frame.schema))
-        problems = columns.fold(Predictor(self.fitted, frame.conventions).problems, Problems.merge)
-        found = (problems or Problems()).found.items()
+        found = row_problems(self.fitted, frame).found.items()
         impossible = Problems(
             {problem: rows for problem, rows in found if problem.kind == "impossible"}
         )

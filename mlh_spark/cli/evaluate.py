@@ -11,7 +11,7 @@ from mlh_spark.cli.options import Source, data_options, json_option
 @click.argument("model")
 @click.argument("data")
 @click.option("--splits", type=int, metavar="N", help="Also measure N random parts of the rows.")
-@click.option("--seed", type=int, default=0, metavar="N", help="Seed of the random parts.")
+@click.option("--seed", type=click.IntRange(0), default=0, metavar="N", help="Of the random parts.")
 @bad_rows_option
 @json_option
 @data_options

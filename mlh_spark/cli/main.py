@@ -20,6 +20,7 @@ COMMANDS = (
     "effects",
     "predict",
     "evaluate",
+    "rank",
     "simulate",
     "shrink",
     "tables",

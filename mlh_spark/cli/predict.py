@@ -11,12 +11,16 @@ from mlh_spark.errors import InputError
 
 log = logging.getLogger(__name__)
 
+prefix_option = click.option(
+    "--prefix", default="", metavar="TEXT", help="Put before the new columns' names."
+)
+
 
 @click.command("predict")
 @click.argument("model")
 @click.argument("data")
 @bad_rows_option
-@click.option("--prefix", default="", metavar="TEXT", help="Put before the new columns' names.")
+@prefix_option
 @out_options(required=True)
 @json_option
 @data_options

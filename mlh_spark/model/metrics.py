@@ -15,10 +15,9 @@ from mlh_spark.core.dealing import deal, salted
 from mlh_spark.core.hashing import hash_rows, mix
 from mlh_spark.data.buffers import to_arrow, to_numpy
 from mlh_spark.data.frame import Conventions
-from mlh_spark.data.observations import Observations
-from mlh_spark.data.paths import Paths
 from mlh_spark.model.fitted import Fitted
 from mlh_spark.model.histogram import Histogram
+from mlh_spark.model.identity import observation_hashes
 from mlh_spark.model.losses import forecasts, log_loss
 from mlh_spark.model.scoring import Find
 
@@ -61,17 +60,9 @@ def outcomes(fitted: Fitted, conventions: Conventions, tally: pa.Table, find: Fi
         prediction=prediction,
         loss=log_loss(fitted.family, response, 1.0, prediction, variance),
         offset=seen.design.offset[seen.design.pattern[row]],
-        identity=mix(_identities(seen)[row] ^ hash_rows(response[:, None])).view(np.int64),
+        identity=mix(observation_hashes(seen)[row] ^ hash_rows(response[:, None])).view(np.int64),
     )
     return pa.Table.from_arrays(list(map(to_arrow, columns)), schema=OUTCOMES)
-
-
-def _identities(seen: Observations) -> np.ndarray:
-    design = seen.design
-    path = Paths.of(design.keys, design.depth).hashes(len(design.keys))
-    pattern = hash_rows(np.column_stack([design.fixed, design.random, design.offset]))
-    numbers = hash_rows(np.column_stack([seen.response, seen.trials, seen.weight]))
-    return mix(mix(path ^ pattern[design.pattern]) ^ numbers)
 
 
 class Sums(NamedTuple):

@@ -1,0 +1,130 @@
+"""The params that the estimator and its model share."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+from pyspark.ml.param import Param, Params, TypeConverters
+from pyspark.ml.param.shared import HasPredictionCol, HasSeed, HasWeightCol
+
+
+def _param(name: str, doc: str, convert: Callable[[Any], Any] = TypeConverters.toString) -> Param:
+    return Param(Params._dummy(), name, doc, typeConverter=convert)
+
+
+class ScoringParams(HasPredictionCol):
+    """What `transform` does. These can be changed on a fitted model too."""
+
+    badRows = _param("badRows", "for an impossible value: fail or drop")
+    lowerCol = _param("lowerCol", "the column for the interval's lower end; empty for none")
+    upperCol = _param("upperCol", "the column for the interval's upper end; empty for none")
+    depthCol = _param("depthCol", "the column for the known depth; empty for none")
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._setDefault(badRows="fail", lowerCol="lower", upperCol="upper", depthCol="depth")
+
+    def getBadRows(self) -> str:
+        return self.getOrDefault(self.badRows)
+
+    def getLowerCol(self) -> str:
+        return self.getOrDefault(self.lowerCol)
+
+    def getUpperCol(self) -> str:
+        return self.getOrDefault(self.upperCol)
+
+    def getDepthCol(self) -> str:
+        return self.getOrDefault(self.depthCol)
+
+    def setBadRows(self, value: str) -> Self:
+        return self._set(badRows=value)
+
+    def setPredictionCol(self, value: str) -> Self:
+        return self._set(predictionCol=value)
+
+    def setLowerCol(self, value: str) -> Self:
+        return self._set(lowerCol=value)
+
+    def setUpperCol(self, value: str) -> Self:
+        return self._set(upperCol=value)
+
+    def setDepthCol(self, value: str) -> Self:
+        return self._set(depthCol=value)
+
+
+class FittingParams(HasWeightCol, HasSeed):
+    """What `fit` does. A fitted model keeps these as a record."""
+
+    formula = _param("formula", "the model in lme4's notation")
+    family = _param("family", "binomial, gaussian or poisson")
+    method = _param("method", "the estimator; by default the family's")
+    trialsCol = _param("trialsCol", "the column of binomial trials")
+    positive = _param("positive", "the label of a success")
+    coarse = _param("coarse", "for a path that stops early: keep, random or drop")
+    plan = _param("plan", "auto, driver, subtrees or levels")
+    bootstrap = _param("bootstrap", "replicates for bootstrap intervals", TypeConverters.toInt)
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._setDefault(family="binomial", coarse="keep", plan="auto", seed=0)
+
+    def optional(self, param: Param) -> Any:
+        """The param's value, or None if it is unset or empty."""
+        return (self.getOrDefault(param) or None) if self.isDefined(param) else None
+
+    def getFormula(self) -> str:
+        return self.getOrDefault(self.formula)
+
+    def getFamily(self) -> str:
+        return self.getOrDefault(self.family)
+
+    def getMethod(self) -> str | None:
+        return self.optional(self.method)
+
+    def getTrialsCol(self) -> str | None:
+        return self.optional(self.trialsCol)
+
+    def getPositive(self) -> str | None:
+        return self.optional(self.positive)
+
+    def getCoarse(self) -> str:
+        return self.getOrDefault(self.coarse)
+
+    def getPlan(self) -> str:
+        return self.getOrDefault(self.plan)
+
+    def getBootstrap(self) -> int | None:
+        return self.optional(self.bootstrap)
+
+
+class FittingSetters(FittingParams):
+    """Only the estimator has these."""
+
+    def setFormula(self, value: str) -> Self:
+        return self._set(formula=value)
+
+    def setFamily(self, value: str) -> Self:
+        return self._set(family=value)
+
+    def setMethod(self, value: str) -> Self:
+        return self._set(method=value)
+
+    def setTrialsCol(self, value: str) -> Self:
+        return self._set(trialsCol=value)
+
+    def setWeightCol(self, value: str) -> Self:
+        return self._set(weightCol=value)
+
+    def setPositive(self, value: str) -> Self:
+        return self._set(positive=value)
+
+    def setCoarse(self, value: str) -> Self:
+        return self._set(coarse=value)
+
+    def setPlan(self, value: str) -> Self:
+        return self._set(plan=value)
+
+    def setBootstrap(self, value: int) -> Self:
+        return self._set(bootstrap=value)
+
+    def setSeed(self, value: int) -> Self:
+        return self._set(seed=value)

@@ -1,0 +1,11 @@
+"""One pass over rows that are to be scored, so that a message can count all the bad ones."""
+
+from mlh_spark.data.frame import Frame
+from mlh_spark.data.problems import Problems
+from mlh_spark.model.fitted import Fitted
+from mlh_spark.model.predictions import Predictor
+
+
+def row_problems(fitted: Fitted, frame: Frame) -> Problems:
+    columns = frame.select(fitted.encoding.predictor_columns(frame.schema))
+    return columns.fold(Predictor(fitted, frame.conventions).problems, Problems.merge) or Problems()

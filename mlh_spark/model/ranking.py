@@ -1,0 +1,88 @@
+"""`rank` as functions of one Arrow table."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from mlh_spark.core.dealing import salted, uniforms
+from mlh_spark.core.hashing import mix
+from mlh_spark.data.arrow import conform, plain_schema
+from mlh_spark.data.buffers import to_arrow, to_numpy
+from mlh_spark.data.observations import Design
+from mlh_spark.data.paths import Paths
+from mlh_spark.data.values import read_labels
+from mlh_spark.model.histogram import order_keys
+from mlh_spark.model.identity import design_hashes
+from mlh_spark.model.predictions import Predictor
+from mlh_spark.model.scoring import SCORES, Z_95, Find, Forecast
+
+ORDERS = ("mean", "upper", "thompson")
+PLACE = "__mlh_place"  # an integer that is lower for a better candidate
+
+
+@dataclass(frozen=True)
+class Ranker:
+    predictor: Predictor
+    per: tuple[str, ...]
+    top: int
+    by: str
+    seed: int
+
+    def schema(self, source: pa.Schema) -> pa.Schema:
+        return self.predictor.schema(source).append(pa.field(PLACE, pa.int64()))
+
+    def __call__(self, table: pa.Table, find: Find) -> pa.Table:
+        """The rows that may be among the best, with `predict`'s columns and their `PLACE`."""
+        fitted, conventions = self.predictor.fitted, self.predictor.conventions
+        design, usable, _, _ = fitted.encoding.predictors(table, conventions, "drop")
+        forecast = Forecast.of(fitted, design, find(design))
+        scores = forecast.scores(usable)
+        if self.by == "mean":
+            merit = to_numpy(scores[0])
+        else:
+            merit = forecast.quantile(Z_95 if self.by == "upper" else self._deviates(table, design))
+        added = [*scores, to_arrow(-order_keys(merit))]
+        names = [*(self.predictor.prefix + name for name in SCORES.names), PLACE]
+        table = pa.Table.from_arrays([*table.columns, *added], names=table.column_names + names)
+        return best_rows(table.filter(to_arrow(usable)), self.per, self.top)[0]
+
+    def _deviates(self, table: pa.Table, design: Design) -> np.ndarray:
+        """A standard normal draw that follows from the seed, the group and the candidate."""
+        from scipy.special import ndtri
+
+        labels = [
+            read_labels(table[n].combine_chunks(), self.predictor.conventions) for n in self.per
+        ]
+        groups = Paths.of([each.array(each.codes >= 0) for each in labels], design.depth)
+        hashes = mix(groups.hashes(len(labels))) ^ design_hashes(design)
+        return ndtri(uniforms(salted(hashes, self.seed)))
+
+
+def sort_columns(schema: pa.Schema, per: Sequence[str]) -> list[str]:
+    """What orders the rows of one group: their place, and then their own columns from the left."""
+    plain = [
+        field.name
+        for field in schema
+        if not pa.types.is_nested(field.type) and not isinstance(field.type, pa.BaseExtensionType)
+    ]
+    return [PLACE, *(name for name in plain if name not in (*per, PLACE))]
+
+
+def best_rows(table: pa.Table, per: Sequence[str], top: int) -> tuple[pa.Table, np.ndarray]:
+    """The first rows of each group, in order, and their ranks from 1."""
+    table = conform(table, plain_schema(table.schema))
+    names = [*per, *sort_columns(table.schema, per)]
+    places = [str(place) for place in range(len(names))]  # Arrow reads a leading dot as a path
+    keys = table.select(names).rename_columns(places).combine_chunks()
+    order = to_numpy(pc.sort_indices(keys, [(place, "ascending") for place in places]))
+    first = np.zeros(len(order), bool)
+    for name in per:
+        groups = table[name].combine_chunks().dictionary_encode()
+        codes = to_numpy(groups.indices, -1)[order]
+        first[1:] |= codes[1:] != codes[:-1]
+    position = np.arange(len(order))
+    rank = 1 + position - np.maximum.accumulate(np.where(first, position, 0))
+    return table.take(to_arrow(order[rank <= top])), rank[rank <= top].astype(np.int32)

@@ -1,0 +1,1 @@
+"""Running models in production: ranking, retraining and the registry."""
