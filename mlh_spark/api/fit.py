@@ -25,7 +25,7 @@ from mlh_spark.model.fitted import Fitted
 
 log = logging.getLogger(__name__)
 
-NODE_TOLERANCE = 1e-5  # how far the typical node may be from its rest, in its posterior sd
+NODE_TOLERANCE = 2e-5  # how far the typical node may be from its rest, in its posterior sd
 
 
 def fit(

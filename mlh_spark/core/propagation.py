@@ -12,10 +12,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mlh_spark.core import kernel
 from mlh_spark.core.families import Family
-from mlh_spark.core.quadrature import Integrand, Tilted, integrate
+from mlh_spark.core.kernel import Moments
+from mlh_spark.core.quadrature import Integrand, Tilted, integrate, trapezoids
 from mlh_spark.core.sites import Rule, Sites, Situation, Taylor, gather_sites, weighted_gram
-from mlh_spark.core.tree import Groups, Panel
+from mlh_spark.core.tree import Groups
 
 LEAST_SHARE = 1e-8  # of a variance that is 0, or of a precision that is all the site's own
 
@@ -38,20 +40,13 @@ class MomentMatched:
         slope = (old.shift[0] - old.precision * centre) * scale
         predictor = groups.predictor(beta) + centre.take(groups.group)
 
-        moments = _Moments(groups, self.family, self.observed_information)
-        padded = np.append(predictor, 0.0)
-        for panel in groups.panels:
-            cavity = (part.take(panel.groups) for part in (scale, curvature, slope))
-            place = np.arange(len(panel.groups))
-            moments.add(
-                panel, Integrand(place, padded.take(panel.cells), panel.size, panel.total, *cavity)
-            )
-
+        moments = self._moments(groups, predictor, (scale, curvature, slope))
         weight = np.maximum(moments.weight[:-1], 0)
         mean = (centre + scale * moments.centre).take(groups.group)
         pull = groups.total - moments.expected[:-1] + weight * mean
         fresh = gather_sites(groups, beta, weight, pull)
-        fresh.gram[1:, 1:] += moments.extra_information()
+        if self.observed_information:
+            fresh.gram[1:, 1:] += weighted_gram(groups, moments.excess[:-1]) - moments.bend
         sites = old.towards(fresh, damping)
 
         # Scale each site so that cavity × site has the tilted density's mass.
@@ -61,52 +56,53 @@ class MomentMatched:
         sites.gram[0, 0] = -2 * ((moments.log_mass - log_mass).sum() + groups.total @ predictor)
         return sites
 
+    def _moments(
+        self, groups: Groups, predictor: np.ndarray, cavity: tuple[np.ndarray, ...]
+    ) -> Moments:
+        cells, width = len(predictor) + 1, groups.fixed.shape[1]
+        arrays = (*np.empty((2, len(groups))), *np.empty((2, cells)), np.zeros(cells))
+        moments = Moments(*arrays, np.zeros((width, width)))
+        pending, rules = np.ones(len(groups), bool), integrate
+        if module := kernel.compiled():
+            flag, rules = self.observed_information, trapezoids
+            pending = kernel.hermite_moments(
+                module, self.family, groups, predictor, cavity, flag, moments
+            )
+        for chosen, places, size, total in groups.panels(np.flatnonzero(pending)):
+            own = (part[chosen] for part in cavity)
+            predictors = np.where(size > 0, predictor.take(places, mode="clip"), 0)
+            integrand = Integrand(np.arange(len(chosen)), predictors, size, total, *own)
+            for tilted in rules(self.family, integrand):
+                place = tilted.place
+                self._add(moments, groups, tilted, chosen[place], places[:, place], size[:, place])
+        return moments
 
-class _Moments:
-    """Collects the tilted moments, panel by panel. Per-cell arrays have one spare place."""
-
-    def __init__(self, groups: Groups, family: Family, observed_information: bool) -> None:
-        self.groups, self.family, self.observed_information = groups, family, observed_information
-        self.log_mass, self.centre = np.empty((2, len(groups)))
-        self.expected, self.weight = np.empty((2, len(groups.size) + 1))
-        self.excess = np.zeros(len(groups.size) + 1)
-        self.bend = np.zeros((groups.fixed.shape[1],) * 2)
-
-    def add(self, panel: Panel, integrand: Integrand) -> None:
-        log_mass, centre = np.empty((2, len(panel.groups)))
-        expected, weight = np.empty((2, *panel.cells.shape))
-        for tilted in integrate(self.family, integrand):
-            place = tilted.place
-            middle = np.einsum("kn,kn->n", tilted.probability, tilted.points)
-            deviation = tilted.points - middle
-            moment = tilted.probability * deviation
-            spread = np.einsum("kn,kn->n", moment, deviation) * tilted.scale + 1e-100
-            log_mass[place], centre[place] = tilted.log_mass, middle
-            expected[:, place] = np.einsum("ckn,kn->cn", tilted.mean, tilted.probability)
-            weight[:, place] = np.einsum("ckn,kn->cn", tilted.mean, moment) / spread
-            if self.observed_information and len(panel.cells) > 1:
-                line = weight[:, None, place] * (deviation * tilted.scale)
-                self._add_bend(panel, tilted, expected[:, None, place] + line, weight[:, place])
-        self.log_mass[panel.groups], self.centre[panel.groups] = log_mass, centre
-        self.expected[panel.cells] = expected * panel.size
-        self.weight[panel.cells] = weight * panel.size
-
-    def _add_bend(self, panel: Panel, tilted: Tilted, line: np.ndarray, weight: np.ndarray) -> None:
-        """The exact curvature in β is Σ x x' size · E μ' − Var Σ x size · μ (Louis's identity).
-
-        The sites already account for the part of each μ that is a straight line in u.
-        """
-        cells, size = panel.cells[:, tilted.place], panel.size[:, tilted.place]
-        slope = np.einsum("ckn,kn->cn", self.family.variance(tilted.mean), tilted.probability)
-        self.excess[cells] = size * (slope - weight)
-        off_line = (
-            size[:, None] * (tilted.mean - line) * np.sqrt(tilted.probability * tilted.passed)
-        )
-        fixed = self.groups.fixed[self.groups.pattern.take(cells.T, mode="clip")]
-        summed = (off_line.T @ fixed).reshape(off_line[0].size, len(self.bend))
-        self.bend += summed.T @ summed
-
-    def extra_information(self) -> np.ndarray | float:
-        if not self.observed_information:
-            return 0.0
-        return weighted_gram(self.groups, self.excess[:-1]) - self.bend
+    def _add(
+        self,
+        moments: Moments,
+        groups: Groups,
+        tilted: Tilted,
+        chosen: np.ndarray,
+        cells: np.ndarray,
+        size: np.ndarray,
+    ) -> None:
+        probability = tilted.probability
+        centre = np.einsum("kn,kn->n", probability, tilted.points)
+        deviation = (tilted.points - centre) * tilted.scale
+        moment = probability * deviation
+        variance = np.einsum("kn,kn->n", moment, deviation) + 1e-100
+        expected = np.einsum("ckn,kn->cn", tilted.mean, probability)
+        line = np.einsum("ckn,kn->cn", tilted.mean, moment) / variance
+        moments.log_mass[chosen], moments.centre[chosen] = tilted.log_mass, centre
+        moments.expected[cells], moments.weight[cells] = size * expected, size * line
+        if not self.observed_information or len(cells) == 1:
+            return
+        # The exact curvature in β is Σ x x' size · E μ' − Var Σ x size · μ (Louis's identity). The
+        # sites already account for the part of each μ that is a straight line in u.
+        slope = np.einsum("ckn,kn->cn", self.family.variance(tilted.mean), probability)
+        moments.excess[cells] = size * (slope - line)
+        off_line = tilted.mean - expected[:, None] - line[:, None] * deviation
+        off_line *= size[:, None] * np.sqrt(probability * tilted.passed)
+        fixed = groups.fixed[groups.pattern.take(cells.T, mode="clip")]
+        summed = (off_line.T @ fixed).reshape(off_line[0].size, len(moments.bend))
+        moments.bend[:] += summed.T @ summed

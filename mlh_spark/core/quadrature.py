@@ -19,7 +19,7 @@ from mlh_spark.core.families import Family, hermite_rule
 
 BLOCK = 40_000  # cells × points at a time, so that the work stays in the processor's cache
 # Points, widest scale, largest tail coefficient. They hold the error under about 1e-4 of a sd.
-HERMITE_RULES = ((11, 1.0, 0.02), (25, 2.0, 0.003))
+HERMITE_RULES = ((12, 1.0, 0.02), (32, 2.0, 0.01))
 TRAPEZOID_POINTS = (33, 65, 129, 257, 513, 1025, 2049, 8193)
 TRAPEZOID_STEP = 0.6  # on the link's scale: resolves the bend of any one cell's likelihood
 TRAPEZOID_CHECK = 1e-4  # the error of the rule with every other point; this rule's is its square
@@ -56,7 +56,7 @@ class Tilted(NamedTuple):
 def integrate(family: Family, integrand: Integrand) -> Iterator[Tilted]:
     """Yield the tilted densities in blocks, until every group has passed its error check."""
     for count, widest, allowed in HERMITE_RULES:
-        points, log_weights, tail_polynomials = _hermite(count)
+        points, log_weights, tail_polynomials = hermite(count)
         pending = integrand.scale > widest
         for index in _blocks(integrand, ~pending, count):
             tilted = _weigh(family, integrand.take(index), points, log_weights)
@@ -66,10 +66,11 @@ def integrate(family: Family, integrand: Integrand) -> Iterator[Tilted]:
         if not pending.any():
             return
         integrand = integrand.take(np.flatnonzero(pending))
-    yield from _trapezoids(family, integrand)
+    yield from trapezoids(family, integrand)
 
 
-def _trapezoids(family: Family, integrand: Integrand) -> Iterator[Tilted]:
+def trapezoids(family: Family, integrand: Integrand) -> Iterator[Tilted]:
+    """`integrate` for groups that passed no Gauss-Hermite rule."""
     low, high = _limits(family, integrand)
     pending = np.ones(len(low), dtype=bool)
     for count in TRAPEZOID_POINTS:
@@ -95,7 +96,7 @@ def _blocks(integrand: Integrand, chosen: np.ndarray, points: int) -> Iterator[n
 
 
 @cache
-def _hermite(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def hermite(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A rule for plain integrals, and the two highest orthonormal polynomials that it resolves.
 
     Their averages are the last terms of the density's Hermite series. The rule is exact up to

@@ -1,5 +1,6 @@
 """The hierarchy and its cells as arrays."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -42,17 +43,20 @@ class Groups:
         return np.repeat(np.arange(len(self)), np.diff(self.start))
 
     @cached_property
-    def panels(self) -> list[Panel]:
-        counts = np.diff(self.start)
-        heights = np.ceil(2.5 * np.log2(counts)).astype(np.intp)  # classes at most 32% wide
-        size, total = np.append(self.size, 0.0), self.sum(self.total)
-        panels = []
-        for height in np.flatnonzero(np.bincount(heights)):
-            groups = np.flatnonzero(heights == height)
-            rank = np.arange(counts[groups].max())[:, None]
-            cells = np.where(rank < counts[groups], self.start[groups] + rank, len(self.size))
-            panels.append(Panel(groups, cells, size[cells], total[groups]))
-        return panels
+    def summed_total(self) -> np.ndarray:
+        """(groups,)"""
+        return self.sum(self.total)
+
+    def panels(self, chosen: np.ndarray) -> Iterator[Panel]:
+        """The chosen groups, in classes whose numbers of cells differ by at most a third."""
+        counts = self.start[chosen + 1] - self.start[chosen]
+        classes = np.ceil(2.5 * np.log2(counts)).astype(np.intp)
+        for kind in np.flatnonzero(np.bincount(classes)):
+            groups, count = chosen[classes == kind], counts[classes == kind]
+            rank = np.arange(count.max())[:, None]
+            cells = np.where(rank < count, self.start[groups] + rank, len(self.size))
+            size = self.size.take(cells, mode="clip") * (rank < count)
+            yield Panel(groups, cells, size, self.summed_total[groups])
 
     def predictor(self, beta: np.ndarray) -> np.ndarray:
         """(cells,) x'β + offset."""

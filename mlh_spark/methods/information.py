@@ -25,10 +25,11 @@ def coefficient_covariance(
         return conditional, ()
 
     length = np.clip(50 * outcome.goal, 0.02, 0.1)  # in standard errors
+    noise = 50 * outcome.goal * length
     norms = np.einsum("ri,ij,rj->r", directions, here.information[count:, count:], directions)
     directions = directions * (length / np.sqrt(norms))[:, None]
     moved = (np.concatenate([beta, theta + direction]) for direction in directions)
-    changes = np.array([here.gradient - evaluate(x, outcome.goal).gradient for x in moved])
+    changes = np.array([here.gradient - evaluate(x, noise).gradient for x in moved])
     response = changes[:, :count] @ conditional
     profiled = changes[:, count:] @ directions.T - response @ changes[:, :count].T
     profiled = (profiled + profiled.T) / 2

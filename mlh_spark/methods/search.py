@@ -15,7 +15,7 @@ from mlh_spark.methods.steps import Evaluate, Outcome, Slope, Space, root
 log = logging.getLogger(__name__)
 
 MAX_STEPS = 200
-NOISE_SHARE = 0.1  # of a step's length, the noise allowed in the gradient at its end
+NOISE_SHARE = 0.05  # of a step's length, the noise allowed in the gradient at its end
 MAX_NOISE = 2.0
 TURN = 12  # steps
 MEMORY = 5
@@ -29,7 +29,9 @@ def maximise(evaluate: Evaluate, x: np.ndarray, space: Space, noise: float = 1.0
     if len(space.layout) == len(space.layout.blocks):
         return _ascend(evaluate, x, space, noise, [], MAX_STEPS)
     outcome = _ascend(evaluate, x, space, noise, [], TURN)
-    while not (outcome.converged or len(outcome.steps) > MAX_STEPS or _ran_away(space, outcome.x)):
+    while not outcome.converged and np.isfinite(outcome.goal):
+        if len(outcome.steps) > MAX_STEPS or _ran_away(space, outcome.x):
+            break
         factors, steps = Factors(space, evaluate, outcome.x), outcome.steps
         noise = _allowed_noise(steps[-1], outcome.goal)
         found = _ascend(factors.evaluate, factors.origin, factors, noise, steps, 4 * TURN)
@@ -47,6 +49,8 @@ def _ascend(
     """
     here, correction, first = evaluate(x, noise), np.eye(len(x)), len(steps)
     while True:
+        if not np.isfinite(here.value + here.noise):
+            return Outcome(x, here._replace(information=np.eye(len(x))), np.inf, False, steps)
         factor = root(here.information)
         hessian = factor @ correction @ factor.T
         target = space.target(x, here.gradient, hessian)

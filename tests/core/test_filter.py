@@ -37,7 +37,7 @@ def random_tree(rng, depth, terms):
 
 
 class Dense:
-    """φ = ancestry · steps, and each cell's mean is its predictor + z'φ + noise of variance 1/size."""
+    """φ = ancestry · steps. A cell's mean is its predictor + z'φ + noise of variance 1/size."""
 
     def __init__(self, tree, point):
         terms = len(point.gammas[0])

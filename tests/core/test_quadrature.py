@@ -7,8 +7,13 @@ from scipy.optimize import minimize_scalar
 from scipy.special import expit
 from scipy.stats import norm
 
+from mlh_spark.core import kernel
 from mlh_spark.core.families import FAMILIES
+from mlh_spark.core.propagation import MomentMatched
 from mlh_spark.core.quadrature import Integrand, integrate
+from mlh_spark.core.settle import Request, Solver
+from mlh_spark.core.sweep import Renewal, renew
+from tests.fitting.support import formula, problem_of, ragged
 
 CUMULANTS = {"binomial": lambda eta: np.logaddexp(0, eta), "poisson": np.exp}
 
@@ -59,3 +64,23 @@ def test_average_rate_keeps_its_relative_accuracy(sd):
     expected = expit(centres[:, None] + sd * grid) @ norm.pdf(grid) * (grid[1] - grid[0])
     found = FAMILIES["binomial"].average_mean(centres, np.full(5, float(sd**2)))
     np.testing.assert_allclose(found, expected, rtol=1e-6)
+
+
+@pytest.mark.skipif(kernel.compiled() is None, reason="the kernel is not built")
+@pytest.mark.parametrize("family", CUMULANTS)
+@pytest.mark.parametrize("sd", [0.0, 0.7, 1.8, 4.0])
+def test_the_compiled_kernel_gives_numpys_sites(family, sd, monkeypatch):
+    problem = problem_of(ragged(1, family, top=20, coarse=0.1), formula(family), family)
+    point = problem.layout.point(problem.flat, problem.layout.uniform(sd**2))
+    solver = Solver(problem.forest.shards[0].tree)
+    solver.settle(Request(point, MomentMatched(problem.family), 0.1))
+    renewal = Renewal(MomentMatched(problem.family, observed_information=True))
+    compiled = renew(solver.tree, solver.warm, point, renewal)
+    monkeypatch.setattr(kernel, "compiled", lambda: None)
+    for found, expected in zip(
+        compiled, renew(solver.tree, solver.warm, point, renewal), strict=True
+    ):
+        for name in ("precision", "shift", "gram"):
+            np.testing.assert_allclose(
+                getattr(found.sites, name), getattr(expected.sites, name), rtol=1e-9, atol=1e-9
+            )

@@ -1,0 +1,64 @@
+"""The optional compiled kernel for the Gauss-Hermite rules (`_tilt.c`)."""
+
+import os
+import sys
+from functools import cache
+from importlib.machinery import PathFinder
+from importlib.util import module_from_spec
+from types import ModuleType
+from typing import NamedTuple
+
+import numpy as np
+
+from mlh_spark.core.families import Family
+from mlh_spark.core.quadrature import HERMITE_RULES, hermite
+from mlh_spark.core.tree import Groups
+
+INTERFACE = 1
+
+
+class Moments(NamedTuple):
+    """What the quadrature finds. The arrays over cells have one spare place at the end."""
+
+    log_mass: np.ndarray  # (groups,) leaves out Σ total · predictor
+    centre: np.ndarray  # (groups,) E s
+    expected: np.ndarray  # (cells,) size · E μ
+    weight: np.ndarray  # (cells,) Cov(size · μ, u) / Var u
+    excess: np.ndarray  # (cells,) size · E μ' − weight; only for the observed information
+    bend: np.ndarray  # (p, p) Σ Var Σ x size · (μ less its straight line in u); likewise
+
+
+@cache
+def compiled() -> ModuleType | None:
+    """An executor that got the package as an archive uses the build of its own installation."""
+    folders = [os.path.dirname(__file__), *(os.path.join(p, "mlh_spark", "core") for p in sys.path)]
+    spec = PathFinder.find_spec("_tilt", [folder for folder in folders if os.path.isdir(folder)])
+    try:
+        module = spec and module_from_spec(spec)
+    except ImportError:
+        return None
+    return module if getattr(module, "INTERFACE", None) == INTERFACE else None
+
+
+def hermite_moments(
+    module: ModuleType,
+    family: Family,
+    groups: Groups,
+    predictor: np.ndarray,
+    cavity: tuple[np.ndarray, ...],
+    observed_information: bool,
+    moments: Moments,
+) -> np.ndarray:
+    """Fill in the moments of the groups that pass a rule, and mark those that pass none."""
+    pending = np.ones(len(groups), bool)
+    places = [np.ascontiguousarray(part, np.int32) for part in (groups.start, groups.pattern)]
+    numbers = (groups.fixed, predictor, groups.size, groups.summed_total, *cavity)
+    arrays = [*places, *(np.ascontiguousarray(part, float) for part in numbers), pending, *moments]
+    assert len(predictor) == groups.start[-1] and all(len(part) == len(groups) for part in cavity)
+    for count, widest, allowed in HERMITE_RULES:
+        points, log_weights, tail = hermite(count)
+        rule = np.vstack([points.T, log_weights.T, tail])
+        flags = family.name == "binomial", observed_information
+        module.tilt(*flags, widest, allowed, len(moments.bend), rule, *arrays)
+    moments.bend[:] += np.tril(moments.bend, -1).T
+    return pending
