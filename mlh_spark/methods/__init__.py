@@ -31,6 +31,7 @@ METHODS = (
     Method("ep", COUNTS, "expectation propagation", "ep.fit", vectors=True),
     Method("reml", GAUSSIAN, "restricted maximum likelihood", "gaussian.fit_reml", vectors=True),
     Method("ml", GAUSSIAN, "maximum likelihood", "gaussian.fit_ml", vectors=True),
+    Method("ml", COUNTS, "maximum likelihood", "ml.fit", plans=("driver", "subtrees")),
     Method("kf", GAUSSIAN, "EM on the Kalman filter", "kf.fit_gaussian", vectors=True),
     Method("kf", COUNTS, "the Kalman filter on Taylor sites (PQL-1)", "kf.fit", vectors=True),
 )
