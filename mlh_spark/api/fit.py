@@ -1,6 +1,8 @@
 """`mlh.fit`: data and a formula in, a model out."""
 
 import logging
+from collections.abc import Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -18,9 +20,11 @@ from mlh_spark.engines.planning import Planned, planned
 from mlh_spark.engines.sources import ReadOptions, engine_name, open_frame, session_of, tasks_for
 from mlh_spark.errors import InputError
 from mlh_spark.methods import PLANS, Method, find_method, method_names
+from mlh_spark.methods.bootstrap import with_bootstrap
 from mlh_spark.methods.identifiable import estimable, remarks
 from mlh_spark.methods.layout import Block, Layout
-from mlh_spark.methods.problem import Estimate, Options, Parameters, Problem
+from mlh_spark.methods.options import Options, read_grid
+from mlh_spark.methods.problem import Estimate, Parameters, Problem
 from mlh_spark.model.fitted import Fitted
 
 log = logging.getLogger(__name__)
@@ -40,6 +44,9 @@ def fit(
     coarse: str = "keep",
     bad_rows: str = "fail",
     seed: int = 0,
+    bootstrap: int | None = None,
+    replicates: int | None = None,
+    grid: str | Sequence[float] | Sequence[Sequence[float]] | None = None,
     start: Model | None = None,
     engine: str = "auto",
     plan: str | None = None,
@@ -54,9 +61,11 @@ def fit(
     spec = Specification(formula, family, trials, weights, positive, coarse, bad_rows)
     spec.check()
     estimator = find_method(method, family)
+    settings = Options(seed, bootstrap, replicates, read_grid(grid))
+    settings.check(estimator.name)
     frame = open_frame(data, engine=engine_for(engine, plan), master=master, options=options)
     earlier = start.fitted if start else None
-    return fit_frame(frame, spec, estimator, Options(seed), plan or "auto", earlier)
+    return fit_frame(frame, spec, estimator, settings, plan or "auto", earlier)
 
 
 def engine_for(engine: str, plan: str | None) -> str:
@@ -78,8 +87,8 @@ def fit_frame(
     plan: str = "auto",
     start: Fitted | None = None,
 ) -> Model:
-    with planned(frame, spec, method, plan) as data:
-        prepared, forest, _ = data
+    with planned(frame, spec, method, plan, options.seed) as data:
+        prepared, forest = data.prepared, data.forest
         encoding, roots = prepared.encoding, Roots.of(prepared)
         if encoding.random_names != ["Intercept"] and not method.vectors:
             able = method_names(spec.family, lambda other: other.vectors)
@@ -93,9 +102,13 @@ def fit_frame(
             flat=_flat_beta(prepared, forest.census),
             start=start and _warm_start(start, prepared, roots, layout),
             options=options,
+            terms=tuple(tuple(chain(*level.blocks)) for level in encoding.levels),
+            task_cells=data.task_cells,
         )
         log.info("fitting %s nodes by %s", f"{forest.census.nodes[1:].sum():,}", method.name)
         estimate = method.load()(problem)
+        if options.bootstrap:
+            estimate = with_bootstrap(problem, method.load(), estimate, options.bootstrap)
 
         log.info("the nodes' posteriors")
         tolerance = NODE_TOLERANCE * np.sqrt(forest.census.nodes[1:].sum())

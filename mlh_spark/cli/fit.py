@@ -1,6 +1,6 @@
 """`mlh fit`."""
 
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any
 
 import click
@@ -40,6 +40,14 @@ _METHOD_NAMES = ", ".join(dict.fromkeys(method.name for method in METHODS))
 )
 @bad_rows_option
 @click.option("--seed", type=click.IntRange(0), default=0, metavar="N", help="Of random numbers.")
+@click.option(
+    "--bootstrap",
+    type=int,
+    metavar="N",
+    help="Standard errors and intervals from N simulated fits.",
+)
+@click.option("--replicates", type=int, metavar="N", help="kf-b: simulated fits in each round.")
+@click.option("--grid", metavar="SD,SD/SD,SD", help="kf-c: the sd to try, for all levels or each.")
 @click.option("--plan", type=click.Choice(["auto", *PLANS]), help="How to run on Spark.")
 @out_options("Save the model in this folder.", metavar="MODEL")
 @json_option
@@ -51,11 +59,14 @@ def command(
     from mlh_spark.api.fit import engine_for, fit
     from mlh_spark.data.specification import Specification
     from mlh_spark.engines.sources import session_of, store_for
+    from mlh_spark.methods.options import Options, read_grid
     from mlh_spark.model.files import check_folder
 
     # Refuse what can be refused before Spark starts or a row is read.
     Specification(flags["formula"], flags["family"]).check()
-    find_method(flags["method"], flags["family"])
+    settings = {field.name: flags[field.name] for field in fields(Options)}
+    settings["grid"] = read_grid(flags["grid"])
+    Options(**settings).check(find_method(flags["method"], flags["family"]).name)
     frame = replace(source, engine=engine_for(source.engine, flags["plan"])).open(data)
     if out is not None:
         check_folder(store_for(out, session_of(frame)), out, overwrite)

@@ -1,5 +1,6 @@
 """From a tally of raw rows to cells, on either engine."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,26 +9,45 @@ import pyarrow as pa
 
 from mlh_spark.core.families import FAMILIES
 from mlh_spark.data.cells import Cells
+from mlh_spark.data.coarse import Assignment
 from mlh_spark.data.encoding import Encoding
 from mlh_spark.data.frame import Conventions, Frame
 from mlh_spark.data.prepare import Prepared
 from mlh_spark.data.shards import Coordinates
+
+Collapse = Callable[[pa.Table], Cells]
 
 
 @dataclass(frozen=True)
 class Collapser:
     encoding: Encoding
     conventions: Conventions
+    assignment: Assignment | None = None  # of coarse rows; a table's cells are then marked for it
+
+    @staticmethod
+    def of(prepared: Prepared, conventions: Conventions, seed: int) -> "Collapser":
+        encoding, assignment = prepared.encoding, None
+        if encoding.spec.coarse == "random":
+            widths = Roots.of(prepared).coordinates(encoding).widths
+            assignment = Assignment(widths, encoding.family == "binomial", seed)
+        return Collapser(encoding, conventions, assignment)
 
     def __call__(self, table: pa.Table) -> Cells:
         family, rows = FAMILIES[self.encoding.family], self.encoding.max_patterns
         slices = (table.slice(start, rows) for start in range(0, len(table), rows))
         observed = (self.encoding.observe(part, self.conventions) for part in slices)
+        if self.assignment:
+            observed = (self.assignment.mark(observations) for observations in observed)
         return Cells.merge([Cells.of(observations, family) for observations in observed])
 
     def gather(self, tally: Frame) -> Cells:
         """All the cells, in this process. The caller has checked that they fit."""
-        return Cells.merge(tally.fold(lambda table: [self(table)], list.__add__) or [])
+        cells = gather(tally, self)
+        return self.assignment(cells) if self.assignment else cells
+
+
+def gather(source: Frame, collapse: Collapse) -> Cells:
+    return Cells.merge(source.fold(lambda table: [collapse(table)], list.__add__) or [])
 
 
 class Roots(NamedTuple):

@@ -1,14 +1,16 @@
 """From a frame of raw rows to a forest, on the engine and plan that fit."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
+from mlh_spark.data.cells import Cells
 from mlh_spark.data.frame import Frame
 from mlh_spark.data.prepare import Prepared, Specification, needed_columns, prepare
 from mlh_spark.engines.collapse import Collapser, Roots, cells_bytes
 from mlh_spark.engines.local.forest import MemoryForest
+from mlh_spark.engines.local.threads import usable_cores
 from mlh_spark.engines.machine import usable_memory
 from mlh_spark.engines.sources import engine_name
 from mlh_spark.engines.subtrees import Plan
@@ -18,27 +20,31 @@ from mlh_spark.methods import Method
 log = logging.getLogger(__name__)
 
 WORKING_COPIES = 4  # a fit's peak memory, in units of its cells
+TASK_BYTES = 64 << 20  # larger cells make shards enough to keep the cores busy on one fit
 
 
 class Planned(NamedTuple):
     prepared: Prepared
     forest: Plan
     plan: str | None  # None on the local engine
+    task_cells: Callable[[], Cells] | None  # fetches all the cells, if they fit one task
 
 
 @contextmanager
-def planned(frame: Frame, spec: Specification, method: Method, plan: str) -> Iterator[Planned]:
+def planned(
+    frame: Frame, spec: Specification, method: Method, plan: str, seed: int = 0
+) -> Iterator[Planned]:
     """Read the rows once, and keep what is made of them until the block ends."""
     columns = needed_columns(spec, frame.schema)
     log.info("counting the rows by cell")
     tally = frame.tally(columns)
     try:
         if engine_name(frame) == "local":
-            result = _plan_locally(tally, spec)
+            result = _plan_locally(tally, spec, seed)
         else:
             from mlh_spark.engines.spark.plans.choice import plan_on_spark
 
-            result = Planned(*plan_on_spark(tally, spec, method, plan))
+            result = Planned(*plan_on_spark(tally, spec, method, plan, seed))
         try:
             yield result
         finally:
@@ -47,7 +53,7 @@ def planned(frame: Frame, spec: Specification, method: Method, plan: str) -> Ite
         tally.release()
 
 
-def _plan_locally(tally: Frame, spec: Specification) -> Planned:
+def _plan_locally(tally: Frame, spec: Specification, seed: int) -> Planned:
     prepared = prepare(tally, spec)
     needed = WORKING_COPIES * cells_bytes(prepared, tally.count())
     if needed > usable_memory():
@@ -55,7 +61,9 @@ def _plan_locally(tally: Frame, spec: Specification) -> Planned:
             f"the rows collapse so little that the fit needs about {needed / 2**30:.0f} GB, more "
             "than this machine has; use --engine spark, or round the continuous covariates"
         )
-    cells = Collapser(prepared.encoding, tally.conventions).gather(tally)
+    cells = Collapser.of(prepared, tally.conventions, seed).gather(tally)
     log.info("%s rows make %s cells", f"{prepared.rows:,}", f"{len(cells):,}")
     coordinates = Roots.of(prepared).coordinates(prepared.encoding)
-    return Planned(prepared, MemoryForest(cells, coordinates), None)
+    room = min(TASK_BYTES, usable_memory() / (2 * WORKING_COPIES * usable_cores()))
+    task_cells = (lambda: cells) if cells.nbytes <= room else None
+    return Planned(prepared, MemoryForest(cells, coordinates), None, task_cells)

@@ -34,6 +34,9 @@ METHODS = (
     Method("ml", COUNTS, "maximum likelihood", "ml.fit", plans=("driver", "subtrees")),
     Method("kf", GAUSSIAN, "EM on the Kalman filter", "kf.fit_gaussian", vectors=True),
     Method("kf", COUNTS, "the Kalman filter on Taylor sites (PQL-1)", "kf.fit", vectors=True),
+    Method("kf-b", COUNTS, "the Kalman filter, bootstrap-corrected", "kf_b.fit", vectors=True),
+    Method("kf-c", COUNTS, "the Kalman filter, tuned on held-out rows", "kf_c.fit"),
+    Method("map", GAUSSIAN, "the posterior mode", "posterior_mode.fit"),
 )
 ALIASES = {"pql1": "kf"}
 

@@ -14,6 +14,7 @@ from mlh_spark.data.cells import Cells
 from mlh_spark.data.shards import Census, Coordinates, Shard
 from mlh_spark.data.tasks import Tasks
 from mlh_spark.methods.layout import Layout
+from mlh_spark.methods.options import Options
 
 T = TypeVar("T")
 
@@ -51,13 +52,6 @@ class Parameters(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Options:
-    """The user's settings for the methods that have any."""
-
-    seed: int = 0
-
-
-@dataclass(frozen=True)
 class Problem:
     family: Family
     layout: Layout
@@ -66,6 +60,8 @@ class Problem:
     flat: np.ndarray  # (p,) the β that comes closest to predicting the mean response everywhere
     start: Parameters | None = None  # a warm start
     options: Options = field(default_factory=Options)
+    terms: tuple[tuple[int, ...], ...] = ()  # each level's random terms, in the summary's order
+    task_cells: Callable[[], Cells] | None = None  # fetches all the cells, if they fit one task
 
 
 @dataclass(frozen=True)
@@ -78,3 +74,4 @@ class Estimate:
     residual_variance: float | None = None
     warnings: tuple[str, ...] = ()
     diagnostics: dict[str, Any] = field(default_factory=dict)  # JSON values, kept in the model
+    refit: "Callable[[Problem], Estimate] | None" = None  # a quicker way to fit a replicate

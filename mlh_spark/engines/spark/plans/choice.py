@@ -4,7 +4,8 @@ Two settings of the Spark session state the budgets, in bytes of cells.
 """
 
 import logging
-from functools import partial
+from collections.abc import Callable
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,11 +14,12 @@ import pyarrow as pa
 from mlh_spark.data.cells import Cells
 from mlh_spark.data.frame import Frame
 from mlh_spark.data.prepare import Prepared, Specification, prepare
-from mlh_spark.engines.collapse import Collapser, Roots, cells_bytes
+from mlh_spark.engines.collapse import Collapse, Collapser, Roots, cells_bytes, gather
 from mlh_spark.engines.local.forest import MemoryForest
 from mlh_spark.engines.local.frame import LocalFrame
 from mlh_spark.engines.spark.budgets import DRIVER, TASK, budget, megabytes
 from mlh_spark.engines.spark.frame import SparkFrame
+from mlh_spark.engines.spark.plans.coarse import assigned, unpack
 from mlh_spark.engines.spark.plans.levels import LevelsForest
 from mlh_spark.engines.spark.plans.subtrees import SLOTS, SubtreesForest, pack, slot_of
 from mlh_spark.engines.spark.session import slots
@@ -28,6 +30,9 @@ from mlh_spark.methods import Method, method_names
 log = logging.getLogger(__name__)
 
 LEAST_TASK_BYTES = 1 << 10
+
+Choice = tuple[Prepared, Plan, str, Callable[[], Cells] | None]
+"""The fields of `Planned`."""
 
 
 class Sizes(NamedTuple):
@@ -41,44 +46,48 @@ class Sizes(NamedTuple):
 
 
 def plan_on_spark(
-    tally: Frame, spec: Specification, method: Method, wanted: str
-) -> tuple[Prepared, Plan, str]:
+    tally: Frame, spec: Specification, method: Method, wanted: str, seed: int
+) -> Choice:
     assert isinstance(tally, SparkFrame)
     driver, task = budget(tally.spark, DRIVER), budget(tally.spark, TASK)
     table = tally.collect(driver) if wanted in ("auto", "driver") else None
     nearest: Frame = tally if table is None else LocalFrame.of(table, tally.conventions)
     prepared = prepare(nearest, spec)
-    collapser = Collapser(prepared.encoding, tally.conventions)
+    collapser = Collapser.of(prepared, tally.conventions, seed)
     coordinates = Roots.of(prepared).coordinates(prepared.encoding)
+
+    def in_memory(cells: Cells) -> Choice:
+        task_cells = (lambda: cells) if cells.nbytes <= task else None
+        return prepared, MemoryForest(cells, coordinates), "driver", task_cells
 
     if table is not None and (total := cells_bytes(prepared, len(table))) <= driver:
         _choose(wanted, method, spec, total, 0, driver, task)
-        return prepared, MemoryForest(collapser.gather(nearest), coordinates), "driver"
-    sizes = tally.fold(partial(_sizes, collapser, coordinates.widths[1]), Sizes.merge)
+        return in_memory(collapser.gather(nearest))
+    cores = slots(tally.spark)
+    source: SparkFrame = tally
+    collapse: Collapse = collapser
+    if collapser.assignment:
+        waves = -(-cells_bytes(prepared, tally.count()) // (cores * task))
+        source, collapse = assigned(tally, collapser, cores * waves), unpack
+    sizes = source.fold(partial(_sizes, collapse, coordinates.widths[1]), Sizes.merge)
     assert sizes is not None
     total, largest = int(sizes.by_slot.sum()), int(sizes.by_slot.max())
     plan = _choose(wanted, method, spec, total, largest, driver, task)
     if plan == "driver":
-        return prepared, MemoryForest(collapser.gather(nearest), coordinates), plan
+        return in_memory(gather(source, collapse))
 
-    cores = slots(tally.spark)
     buckets = min(cores * -(-total // (cores * task)), -(-total // LEAST_TASK_BYTES))
+    task_cells = cache(partial(gather, source, collapse)) if total <= min(task, driver) else None
     if plan == "subtrees":
-        return (
-            prepared,
-            SubtreesForest(tally, collapser, coordinates, pack(sizes.by_slot, buckets)),
-            plan,
-        )
-    spread = min(-(-largest // task), buckets)
-    return (
-        prepared,
-        LevelsForest(tally, collapser, coordinates, sizes.no_cells, buckets, spread),
-        plan,
-    )
+        forest: Plan = SubtreesForest(source, collapse, coordinates, pack(sizes.by_slot, buckets))
+    else:
+        spread = min(-(-largest // task), buckets)
+        forest = LevelsForest(source, collapse, coordinates, sizes.no_cells, buckets, spread)
+    return prepared, forest, plan, task_cells
 
 
-def _sizes(collapser: Collapser, width: int, table: pa.Table) -> Sizes:
-    cells = collapser(table)
+def _sizes(collapse: Collapse, width: int, table: pa.Table) -> Sizes:
+    cells = collapse(table)
     counts = np.bincount(slot_of(cells, width), minlength=SLOTS)
     none = cells.take(slice(0, 0))
     return Sizes(counts * (cells.nbytes / max(len(cells), 1)), none.compact())

@@ -24,7 +24,7 @@ from mlh_spark.core.settle import Request, Settler
 from mlh_spark.core.sweep import Point, Renewal, Totals
 from mlh_spark.data.cells import Cells
 from mlh_spark.data.shards import Census, Coordinates
-from mlh_spark.engines.collapse import Collapser
+from mlh_spark.engines.collapse import Collapse
 from mlh_spark.engines.spark.errors import input_errors
 from mlh_spark.engines.spark.frame import SparkFrame
 from mlh_spark.engines.spark.plans.parcels import Post, contents, fetch, only, union
@@ -47,7 +47,7 @@ class LevelsForest(Settler):
     def __init__(
         self,
         tally: SparkFrame,
-        collapser: Collapser,
+        collapser: Collapse,
         coordinates: Coordinates,
         no_cells: Cells,
         buckets: int,

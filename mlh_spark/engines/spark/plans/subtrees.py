@@ -18,7 +18,7 @@ from mlh_spark.core.settle import Request, Solver
 from mlh_spark.core.sweep import Totals
 from mlh_spark.data.cells import Cells
 from mlh_spark.data.shards import Census, Coordinates, Shard
-from mlh_spark.engines.collapse import Collapser
+from mlh_spark.engines.collapse import Collapse
 from mlh_spark.engines.spark.frame import SparkFrame
 from mlh_spark.engines.spark.plans.parcels import Mail, Parcel, Post, contents
 from mlh_spark.engines.subtrees import cut_between_subtrees, settle_shard, shard_nodes
@@ -50,7 +50,7 @@ class SubtreesForest:
     def __init__(
         self,
         tally: SparkFrame,
-        collapser: Collapser,
+        collapser: Collapse,
         coordinates: Coordinates,
         bucket_of: np.ndarray,
         change: Callable[[Cells], Cells] | None = None,

@@ -1,0 +1,116 @@
+"""Many fits to changed copies of the data: bootstrap replicates and grid points.
+
+Where the cells fit a task, the fits are tasks that each run the in-memory solver. Otherwise they
+run one after another, each on the whole of the problem's own plan.
+"""
+
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import cached_property, partial
+from itertools import chain
+from typing import TypeVar
+
+from mlh_spark.core.settle import Request, Solver
+from mlh_spark.core.sweep import Totals
+from mlh_spark.data.cells import Cells
+from mlh_spark.data.shards import Census, Coordinates, Shard
+from mlh_spark.data.tasks import Item, Result
+from mlh_spark.methods.problem import Problem
+
+T = TypeVar("T")
+
+Job = tuple[Callable[[Cells], Cells], Callable[[Problem], T]]
+"""How to change the cells, and what to compute from the changed problem."""
+
+CELLS_A_TASK = 500_000  # small fits share a task up to this much work, which hides its overhead
+
+
+class Workshop:
+    """Runs jobs. Its `problem` is held in memory wherever the jobs are."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self._cells = problem.task_cells() if problem.task_cells else None
+        if self._cells is not None:
+            # One solver on every plan: a rounding error in an estimate can flip a simulated row.
+            forest = TaskForest(self._cells, problem.forest.coordinates)
+            self.problem = replace(problem, forest=forest)
+
+    def run(self, jobs: Sequence[Job[T]]) -> list[T]:
+        if self._cells is None:
+            return _run(self.problem, jobs)
+        tasks, cells = self.problem.tasks, self._cells
+        waves = -(-len(jobs) * len(cells) // (CELLS_A_TASK * tasks.slots))
+        count = max(min(len(jobs), waves * tasks.slots), 1)
+        batches = [
+            jobs[len(jobs) * i // count : len(jobs) * (i + 1) // count] for i in range(count)
+        ]
+        forest = TaskForest(cells, self.problem.forest.coordinates)
+        light = replace(self.problem, forest=forest, tasks=InTurn(), task_cells=None)
+        return list(chain.from_iterable(tasks.map(partial(_run, light), batches)))
+
+
+def _run(problem: Problem, jobs: Sequence[Job[T]]) -> list[T]:
+    results = []
+    for change, compute in jobs:
+        forest = problem.forest.derive(change)
+        try:
+            with quietly():
+                results.append(compute(replace(problem, forest=forest, task_cells=None)))
+        finally:
+            forest.release()
+    return results
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Keep the steps of an inner fit out of the progress messages."""
+    methods = logging.getLogger(__package__)
+    level = methods.level
+    methods.setLevel(logging.WARNING)
+    try:
+        yield
+    finally:
+        methods.setLevel(level)
+
+
+class TaskForest:
+    """Implements `Forest` on one core. It is indexed on first use, so it travels as its cells."""
+
+    def __init__(self, cells: Cells, coordinates: Coordinates) -> None:
+        self.cells, self.coordinates = cells, coordinates
+
+    @cached_property
+    def _shard(self) -> Shard:
+        return Shard.of_subtrees(self.cells, self.coordinates)
+
+    @cached_property
+    def _solver(self) -> Solver:
+        return Solver(self._shard.tree)
+
+    @property
+    def census(self) -> Census:
+        return self._shard.census
+
+    def settle(self, request: Request) -> Totals:
+        return self._solver.settle(request)
+
+    def fold(self, function: Callable[[Shard], T], merge: Callable[[T, T], T]) -> T:
+        return function(self._shard)
+
+    def derive(self, function: Callable[[Cells], Cells]) -> "TaskForest":
+        return TaskForest(function(self.cells), self.coordinates)
+
+    def release(self) -> None:
+        """Nothing to do: the memory goes with the last reference."""
+
+
+class InTurn:
+    """Implements `Tasks` inside a task, which has one core."""
+
+    slots = 1
+
+    def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+        return [function(item) for item in items]

@@ -1,0 +1,70 @@
+"""New responses for the same cells, drawn from a fitted model.
+
+A node's draw is keyed by its path, and a cell's by its path and covariates. So a replicate is the
+same on every engine and plan, however the cells are divided among tasks.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mlh_spark.core.draws import Purpose, binomial_quantile, poisson_quantile, uniforms
+from mlh_spark.core.families import Family
+from mlh_spark.data.cells import Cells
+from mlh_spark.data.sampling import cell_keys, whole
+from mlh_spark.data.shards import Coordinates
+from mlh_spark.methods.problem import Problem
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """A pure function from cells to one replicate's cells."""
+
+    family: Family
+    coordinates: Coordinates
+    beta: np.ndarray
+    roots: list[np.ndarray]  # (q, q) the symmetric square root of each level's Γ
+    residual_variance: float
+    seed: int
+    number: int = 0
+
+    @staticmethod
+    def at(problem: Problem, x: np.ndarray, residual_variance: float = 1.0) -> "Simulation":
+        """x is β, then θ on the link's own scale."""
+        beta, theta = np.split(x, [len(problem.flat)])
+        spectra = map(np.linalg.eigh, problem.layout.gammas(theta)[1:])
+        roots = [(axes * np.sqrt(np.maximum(values, 0))) @ axes.T for values, axes in spectra]
+        coordinates, seed = problem.forest.coordinates, problem.options.seed
+        return Simulation(problem.family, coordinates, beta, roots, residual_variance, seed)
+
+    def __call__(self, cells: Cells) -> Cells:
+        from scipy.special import gammaincinv, ndtri
+
+        size, scatter = whole(cells.sums.size, "simulated"), cells.sums.scatter
+        mean, keys = self.family.mean(self._predictor(cells)), cell_keys(cells)
+        chance = uniforms(keys, self.seed, Purpose.RESPONSE, self.number, 0)
+        if self.family.name == "binomial":
+            total = binomial_quantile(chance, size, mean)
+        elif self.family.name == "poisson":
+            total = poisson_quantile(chance, size * mean)
+        else:
+            total = size * mean + np.sqrt(size * self.residual_variance) * ndtri(chance)
+            chance = uniforms(keys, self.seed, Purpose.RESPONSE, self.number, 1)
+            chi_square = np.where(size > 1, 2 * gammaincinv((size - 1) / 2, chance), 0)
+            scatter = self.residual_variance * chi_square
+        return replace(cells, sums=cells.sums._replace(total=total, scatter=scatter))
+
+    def _predictor(self, cells: Cells) -> np.ndarray:
+        from scipy.special import ndtri
+
+        paths, (fixed, random, offset) = cells.paths, cells.patterns
+        predictor = (fixed @ (self.coordinates.fixed @ self.beta) + offset)[cells.pattern]
+        for depth, root in enumerate(self.roots, 1):
+            width = self.coordinates.widths[depth]
+            new = paths.differs(width)
+            nodes, node = paths.take(np.flatnonzero(new)), np.cumsum(new) - 1
+            keys = nodes.hashes(width)
+            for term, loading in enumerate((random @ self.coordinates.random @ root).T):
+                deviate = ndtri(uniforms(keys, self.seed, Purpose.EFFECT, self.number, depth, term))
+                predictor += loading[cells.pattern] * (deviate * (nodes.depth >= depth))[node]
+        return predictor
