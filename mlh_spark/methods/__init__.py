@@ -37,6 +37,9 @@ METHODS = (
     Method("kf-b", COUNTS, "the Kalman filter, bootstrap-corrected", "kf_b.fit", vectors=True),
     Method("kf-c", COUNTS, "the Kalman filter, tuned on held-out rows", "kf_c.fit"),
     Method("map", GAUSSIAN, "the posterior mode", "posterior_mode.fit"),
+    Method("mql1", COUNTS, "marginal quasi-likelihood (MQL-1)", "expanded.fit_mql1", vectors=True),
+    Method("mql2", COUNTS, "marginal quasi-likelihood (MQL-2)", "expanded.fit_mql2", vectors=True),
+    Method("pql2", COUNTS, "penalised quasi-likelihood (PQL-2)", "expanded.fit_pql2", vectors=True),
 )
 ALIASES = {"pql1": "kf"}
 

@@ -1,0 +1,59 @@
+"""Sites of the other quasi-likelihoods (Goldstein 1991; Goldstein and Rasbash 1996).
+
+They expand a trial's mean f(η) in its random effect u, about û = 0 (marginal) or about the
+estimate (penalised): f + (u − û) f' + (u − û)² f''/2. With s² the variance of u − û, the second
+order adds the last term's mean s² f''/2 to the trial's mean, and its variance s⁴ f''²/2 to the
+trial's variance.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mlh_spark.core.sites import Rule, Situation, Taylor
+
+
+@dataclass(frozen=True)
+class Marginal1(Taylor):
+    """About u = 0, so the sites depend on the parameters alone."""
+
+    @property
+    def warm_up(self) -> tuple[Rule, ...] | None:  # type: ignore[override]
+        return None
+
+    def pivot(self, situation: Situation, predictor: np.ndarray) -> np.ndarray:
+        return np.zeros(len(situation.groups))
+
+
+@dataclass(frozen=True)
+class SecondOrder(Taylor):
+    def spread(self, situation: Situation) -> np.ndarray:
+        """(groups,) s²."""
+        raise NotImplementedError
+
+    def linearise(self, situation: Situation, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        weight, residual = super().linearise(situation, mean)
+        spread = self.spread(situation).take(situation.groups.group)
+        if self.family.name == "poisson":
+            # A count is the limit of many rare trials, in which the added variance vanishes.
+            # Any other reading would make the fit depend on how exposure is cut into rows.
+            return weight, residual - weight * spread / 2
+        skew = 1 - 2 * mean  # f'' / f'
+        inflation = 1 + self.family.variance(mean) * (spread * skew) ** 2 / 2
+        return weight / inflation, (residual - weight * skew * spread / 2) / inflation
+
+
+@dataclass(frozen=True)
+class Marginal2(SecondOrder, Marginal1):
+    def spread(self, situation: Situation) -> np.ndarray:
+        groups, prior = situation.groups, situation.prior
+        if groups.direction is None:
+            return np.full(len(groups), prior[0, 0])
+        return np.einsum("ig,ij,jg->g", groups.direction, prior, groups.direction)
+
+
+@dataclass(frozen=True)
+class Penalised2(SecondOrder):
+    def spread(self, situation: Situation) -> np.ndarray:
+        marginal = situation.marginal
+        return np.zeros(len(situation.groups)) if marginal is None else marginal.variance

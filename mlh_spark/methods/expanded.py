@@ -1,0 +1,28 @@
+"""Methods `mql1`, `mql2` and `pql2`: the quasi-likelihoods that Rodríguez and Goldman compare.
+
+As in their paper, each second-order method starts from the first-order one's answer.
+"""
+
+from dataclasses import replace
+
+from mlh_spark.core.expansions import Marginal1, Marginal2, Penalised2
+from mlh_spark.core.sites import Rule, Taylor
+from mlh_spark.methods.problem import Estimate, Problem
+from mlh_spark.methods.quasi import fit_quasi
+
+
+def fit_mql1(problem: Problem) -> Estimate:
+    return fit_quasi(problem, Marginal1(problem.family))
+
+
+def fit_mql2(problem: Problem) -> Estimate:
+    return _second_order(problem, Marginal1(problem.family), Marginal2(problem.family))
+
+
+def fit_pql2(problem: Problem) -> Estimate:
+    return _second_order(problem, Taylor(problem.family), Penalised2(problem.family))
+
+
+def _second_order(problem: Problem, first: Rule, second: Rule) -> Estimate:
+    start = problem.start or fit_quasi(problem, first).parameters
+    return fit_quasi(replace(problem, start=start), second)
