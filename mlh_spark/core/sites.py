@@ -75,17 +75,24 @@ class Rule(Protocol):
 
 def gather_sites(groups: Groups, beta: np.ndarray, weight: np.ndarray, pull: np.ndarray) -> Sites:
     """Add the cells' weights and pulls up into sites."""
-    from scipy.sparse import csr_array
-
     patterns, width = groups.fixed.shape
-    weighted = csr_array((weight, groups.pattern, groups.start), shape=(len(groups), patterns))
     shift = np.empty((1 + width, len(groups)))
-    shift[0] = groups.sum(pull)
-    shift[1:] = (weighted @ groups.fixed).T
+    shift[0], shift[1:] = groups.sum(pull), _weighted_columns(groups, weight)
     gram = np.zeros((1 + width, 1 + width))
     gram[0, 1:] = gram[1:, 0] = np.bincount(groups.pattern, pull, patterns) @ groups.fixed
     gram[1:, 1:] = weighted_gram(groups, weight)
     return Sites(beta, groups.sum(weight), shift, gram)
+
+
+def _weighted_columns(groups: Groups, weight: np.ndarray) -> np.ndarray:
+    """(p, groups) Σ w x, through the table of weights by group and pattern."""
+    shape = len(groups), len(groups.fixed)
+    if shape[0] * shape[1] <= 8 * len(weight):  # dense enough to spare SciPy's import
+        table = np.bincount(groups.group * shape[1] + groups.pattern, weight, shape[0] * shape[1])
+        return groups.fixed.T @ table.reshape(shape).T
+    from scipy.sparse import csr_array
+
+    return (csr_array((weight, groups.pattern, groups.start), shape=shape) @ groups.fixed).T
 
 
 def weighted_gram(groups: Groups, weight: np.ndarray) -> np.ndarray:

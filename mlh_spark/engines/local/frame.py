@@ -113,7 +113,8 @@ class LocalFrame:
                 file.write(csv_header(self.schema.names))
                 file.writelines(self._each(csv_rows))
                 return
-            with pq.ParquetWriter(file, self.schema) as writer:
+            repeating = [field.name for field in self.schema if _may_repeat(field.type)]
+            with pq.ParquetWriter(file, self.schema, use_dictionary=repeating) as writer:
                 for table in self._each(partial(conform, schema=self.schema)):
                     writer.write_table(table)
 
@@ -163,6 +164,11 @@ class LocalFiles(LocalFrame):
 
     def select(self, names: Sequence[str]) -> LocalFrame:
         return self._derive(self._pieces, self._files.fields(names))
+
+
+def _may_repeat(kind: pa.DataType) -> bool:
+    """Whether a Parquet dictionary is worth the time of building one."""
+    return not (pa.types.is_floating(kind) or pa.types.is_nested(kind))
 
 
 def _slices(table: pa.Table, schema: pa.Schema) -> Iterator[Piece]:
