@@ -47,6 +47,11 @@ def fit(
     bootstrap: int | None = None,
     replicates: int | None = None,
     grid: str | Sequence[float] | Sequence[Sequence[float]] | None = None,
+    chains: int | None = None,
+    draws: int | None = None,
+    prior_sd: float | None = None,
+    prior_shape: float | None = None,
+    prior_rate: float | None = None,
     start: Model | None = None,
     engine: str = "auto",
     plan: str | None = None,
@@ -61,7 +66,8 @@ def fit(
     spec = Specification(formula, family, trials, weights, positive, coarse, bad_rows)
     spec.check()
     estimator = find_method(method, family)
-    settings = Options(seed, bootstrap, replicates, read_grid(grid))
+    sampling = chains, draws, prior_sd, prior_shape, prior_rate
+    settings = Options(seed, bootstrap, replicates, read_grid(grid), *sampling)
     settings.check(estimator.name)
     frame = open_frame(data, engine=engine_for(engine, plan), master=master, options=options)
     earlier = start.fitted if start else None

@@ -40,6 +40,7 @@ METHODS = (
     Method("mql1", COUNTS, "marginal quasi-likelihood (MQL-1)", "expanded.fit_mql1", vectors=True),
     Method("mql2", COUNTS, "marginal quasi-likelihood (MQL-2)", "expanded.fit_mql2", vectors=True),
     Method("pql2", COUNTS, "penalised quasi-likelihood (PQL-2)", "expanded.fit_pql2", vectors=True),
+    Method("gibbs", COUNTS + GAUSSIAN, "posterior sampling", "gibbs.fit", plans=("driver",)),
 )
 ALIASES = {"pql1": "kf"}
 

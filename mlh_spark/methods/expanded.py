@@ -5,10 +5,19 @@ As in their paper, each second-order method starts from the first-order one's an
 
 from dataclasses import replace
 
+import numpy as np
+
 from mlh_spark.core.expansions import Marginal1, Marginal2, Penalised2
 from mlh_spark.core.sites import Rule, Taylor
+from mlh_spark.errors import InputError
 from mlh_spark.methods.problem import Estimate, Problem
 from mlh_spark.methods.quasi import fit_quasi
+from mlh_spark.methods.search import RUNAWAY
+
+NO_SOLUTION = (
+    "the second-order expansion has no solution for these data: the variances grow without bound, "
+    "as they do when the random effects are large; use method ep or ml"
+)
 
 
 def fit_mql1(problem: Problem) -> Estimate:
@@ -25,4 +34,10 @@ def fit_pql2(problem: Problem) -> Estimate:
 
 def _second_order(problem: Problem, first: Rule, second: Rule) -> Estimate:
     start = problem.start or fit_quasi(problem, first).parameters
-    return fit_quasi(replace(problem, start=start), second)
+    with np.errstate(all="ignore"):  # a search that runs away is refused below
+        estimate = fit_quasi(replace(problem, start=start), second)
+    if not (
+        estimate.parameters.theta.max() < RUNAWAY / 10 and np.isfinite(estimate.covariance).all()
+    ):
+        raise InputError(NO_SOLUTION)
+    return estimate

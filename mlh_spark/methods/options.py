@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,10 @@ from mlh_spark.errors import InputError
 
 # The settings that belong to one method. They are None unless the user gives them.
 OWNERS = {"replicates": "kf-b", "grid": "kf-c"}
+PRIORS = ("prior_sd", "prior_shape", "prior_rate")
+OWNERS |= dict.fromkeys(("chains", "draws", *PRIORS), "gibbs")
 # The settings that are whole numbers, with the least value of each.
-LEAST = {"seed": 0, "bootstrap": 2, "replicates": 10}
+LEAST = {"seed": 0, "bootstrap": 2, "replicates": 10, "chains": 1, "draws": 20}
 LARGEST_SD = 30  # on the link's scale
 
 
@@ -23,6 +25,11 @@ class Options:
     bootstrap: int | None = None
     replicates: int | None = None
     grid: tuple[tuple[float, ...], ...] | None = None  # sd values for all levels, or for each
+    chains: int | None = None
+    draws: int | None = None  # kept from each chain
+    prior_sd: float | None = None  # of each coefficient's normal prior
+    prior_shape: float | None = None  # of each precision's gamma prior
+    prior_rate: float | None = None
 
     def check(self, method: str) -> None:
         for name, least in LEAST.items():
@@ -30,6 +37,10 @@ class Options:
             whole = isinstance(value, Integral) and not isinstance(value, bool)
             if (value is not None or name == "seed") and not (whole and value >= least):
                 raise InputError(f"--{name} is a whole number of at least {least}, not {value!r}")
+        for name in PRIORS:
+            value, flag = getattr(self, name), name.replace("_", "-")
+            if value is not None and not (isinstance(value, Real) and 0 < float(value) < math.inf):
+                raise InputError(f"--{flag} is a positive number, not {value!r}")
         for name, owner in OWNERS.items():
             if getattr(self, name) is not None and method != owner:
                 flag = name.replace("_", "-")
