@@ -7,6 +7,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from mlh_spark.api.evaluate import evaluate_frame
+from mlh_spark.data.files.output import check_target, replacing
 from mlh_spark.data.frame import Frame
 from mlh_spark.data.problems import Problems
 from mlh_spark.data.specification import check_choice
@@ -20,6 +21,7 @@ from mlh_spark.model.evaluation import Evaluation
 from mlh_spark.model.files import read_model
 from mlh_spark.model.fitted import Fitted
 from mlh_spark.model.predictions import Predictor
+from mlh_spark.model.registry import model_folder
 from mlh_spark.model.summary import Summary
 from mlh_spark.ops.rank import rank_frame
 
@@ -127,6 +129,29 @@ class Model:
         """A row for each node and term: a pandas frame, or a Spark frame if the nodes are there."""
         return same_kind(self.effects_frame(), "")
 
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        data: Any = None,
+        *,
+        bad_rows: str = "fail",
+        overwrite: bool = False,
+    ) -> list[str]:
+        """Write one self-contained HTML page, and return any warnings about the rows of `data`."""
+        from mlh_spark.report.page import report_page
+
+        path, frame = os.fspath(path), None if data is None else open_frame(data)
+        store, inputs = store_for(path, self.nodes.spark), getattr(frame, "inputs", ())
+        if not path.lower().endswith((".html", ".htm")):
+            raise InputError(f"a report is an HTML page, so its name ends in .html, not {path!r}")
+        check_target(store, path, overwrite, inputs)
+        evaluation = None if frame is None else self.evaluate(frame, bad_rows=bad_rows)
+        log.info("drawing the report")
+        page = report_page(self.fitted, self.nodes.frame(), evaluation)
+        with replacing(store, path, overwrite, inputs) as draft:
+            store.write_bytes(draft, page.encode())
+        return evaluation["warnings"] if evaluation else []
+
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write a folder of JSON and Parquet. If this fails, an older model there stays whole."""
         self.nodes.save(os.fspath(path), overwrite)
@@ -160,7 +185,8 @@ class Model:
 def load(path: str | os.PathLike[str], *, spark: "SparkSession | None" = None) -> Model:
     """Open a saved model. With `spark`, the path is on that session's file systems."""
     path = os.fspath(path)
-    stored = read_model(store_for(path, spark), path)
+    store = store_for(path, spark)
+    stored = read_model(store, model_folder(store, path))
     return Model(NodeStore(stored.fitted, stored, spark or _session_for(path)))
 
 

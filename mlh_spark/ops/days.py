@@ -1,0 +1,99 @@
+"""What each day of a window holds: its volume, its mean response, and a digest of its rows."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from datetime import date
+from functools import partial, reduce
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from mlh_spark.core.hashing import hash_texts, mix
+from mlh_spark.data.encoding import Encoding
+from mlh_spark.data.frame import Conventions, Frame
+from mlh_spark.data.problems import Problems
+from mlh_spark.data.sheet import Sheet
+from mlh_spark.data.totals import Moments
+from mlh_spark.data.values import read_labels
+from mlh_spark.ops.window import day_numbers
+
+
+@dataclass(frozen=True)
+class Day:
+    rows: int = 0  # usable input rows
+    volume: float = 0.0  # their trials, with weights
+    response: Moments = field(default_factory=Moments)  # per trial or exposure; less an offset
+    digest: int = 0  # of all rows; it does not depend on their order, files or types
+
+    @property
+    def events(self) -> float:
+        return self.response.weight * self.response.mean
+
+    def merge(self, other: "Day") -> "Day":
+        return Day(
+            self.rows + other.rows,
+            self.volume + other.volume,
+            self.response.merge(other.response),
+            (self.digest + other.digest) % 2**64,
+        )
+
+
+def pooled(days: Iterable[Day]) -> Day:
+    return reduce(Day.merge, days, Day())
+
+
+class Profile(NamedTuple):
+    days: dict[date, Day]
+    problems: Problems
+
+    def merge(self, other: "Profile") -> "Profile":
+        days = {key: self.day(key).merge(other.day(key)) for key in {*self.days, *other.days}}
+        return Profile(days, self.problems.merge(other.problems))
+
+    def day(self, key: date) -> Day:
+        return self.days.get(key, Day())
+
+
+NO_DAYS = Profile({}, Problems())
+
+
+def profile_days(rows: Frame, encoding: Encoding) -> Profile:
+    profile = rows.fold(partial(_profile, encoding, rows.conventions), Profile.merge) or NO_DAYS
+    profile.problems.check(encoding.spec.bad_rows)
+    return profile
+
+
+def _profile(encoding: Encoding, conventions: Conventions, table: pa.Table) -> Profile:
+    sheet, _, patterns, (response, trials, weight) = encoding.read(table, conventions)
+    offset = patterns.offset[patterns.index]
+    digests = _row_hashes(sheet, encoding.spec.observed_names) * sheet.count.astype(np.uint64)
+    numbers, days = day_numbers(table), {}
+    for number in np.unique(numbers):
+        of_day = numbers == number
+        used = np.flatnonzero(of_day & sheet.usable)
+        total, size = response[used], trials[used]
+        if encoding.family == "poisson":
+            size = np.exp(offset[used])
+        elif encoding.family == "gaussian":
+            total = total - offset[used]
+        days[date.fromordinal(number)] = Day(
+            rows=int(sheet.count[used].sum()),
+            volume=float(weight[used] @ trials[used]),
+            response=Moments.of(total / size, weight[used] * size),
+            digest=int(digests[of_day].sum()),
+        )
+    return Profile(days, sheet.problems)
+
+
+def _row_hashes(sheet: Sheet, names: list[str]) -> np.ndarray:
+    hashes = np.zeros(sheet.size, np.uint64)
+    for name in names:
+        codes, labels, _ = read_labels(sheet.column(name), sheet.conventions)
+        of_label = np.zeros(len(labels) + 1, np.uint64)  # the last stands for a missing value
+        if len(labels):
+            _, offsets, text = labels.buffers()
+            bounds = np.frombuffer(offsets, np.int32, len(labels) + 1, 4 * labels.offset)
+            of_label[:-1] = hash_texts(np.frombuffer(text, np.uint8), bounds)
+        hashes = mix(hashes ^ of_label[codes])
+    return hashes

@@ -1,0 +1,89 @@
+"""The reasons to refuse a candidate. A fault must be both large and beyond sampling noise."""
+
+import math
+from collections.abc import Mapping
+from datetime import date
+from statistics import median
+
+from scipy.special import betainc, ndtr
+
+from mlh_spark.ops.comparison import Comparison
+from mlh_spark.ops.days import Day, pooled
+from mlh_spark.ops.settings import Gate
+
+MAX_NAMED = 5
+
+
+def data_faults(days: Mapping[date, Day], family: str, gate: Gate) -> list[str]:
+    """`days` has every day of the window, also those without rows."""
+    present = {key: day for key, day in days.items() if day.rows}
+    missing = [str(key) for key in days if key not in present]
+    faults = []
+    if len(missing) > gate.max_missing_days:
+        more = f" and {len(missing) - MAX_NAMED} more" if len(missing) > MAX_NAMED else ""
+        faults.append(f"missing days: no usable rows on {', '.join(missing[:MAX_NAMED])}{more}")
+    return faults + _volume_faults(present, gate) + _response_faults(present, family, gate)
+
+
+def loss_faults(comparison: Comparison | None, rival: str, gate: Gate) -> list[str]:
+    if comparison is None:
+        return []
+    _, loss, rival_loss, error = comparison
+    if loss - rival_loss <= max(gate.loss_z * error, gate.loss_tolerance * rival_loss):
+        return []
+    return [
+        f"the candidate is worse than {rival}: its held-out loss is {loss:.6g} against "
+        f"{rival_loss:.6g}, with a standard error of {error:.2g} for the difference"
+    ]
+
+
+def _volume_faults(days: Mapping[date, Day], gate: Gate) -> list[str]:
+    usual = median(day.volume for day in days.values()) if days else 0.0
+    return [
+        f"{key} has a volume of {day.volume:,.0f}, far from the window's median of {usual:,.0f}"
+        for key, day in days.items()
+        if _counts_differ(day.volume, 1, usual, 1, gate.max_volume_ratio, gate.day_z)
+    ]
+
+
+def _response_faults(days: Mapping[date, Day], family: str, gate: Gate) -> list[str]:
+    """Each day against the others. The oddest goes first, so that it makes no other look odd."""
+    what = "a mean response" if family == "gaussian" else "an event rate"
+    left, faults = dict(days), []
+    while len(left) > 1:
+        others = {key: pooled(day for k, day in left.items() if k != key) for key in left}
+        odd = [key for key, day in left.items() if _differs(day, others[key], family, gate)]
+        if not odd:
+            break
+        middle = median(day.response.mean for day in left.values())
+        key = max(reversed(odd), key=lambda key: abs(left[key].response.mean - middle))
+        faults.append(
+            f"{key} has {what} of {left.pop(key).response.mean:.4g}, far from the other days' "
+            f"{others[key].response.mean:.4g}"
+        )
+    return sorted(faults)
+
+
+def _differs(day: Day, others: Day, family: str, gate: Gate) -> bool:
+    own, rest = day.response, others.response
+    if family == "gaussian":
+        sd = math.sqrt((own.squares + rest.squares) / (own.weight + rest.weight))
+        noise = gate.day_z * math.sqrt(1 / own.weight + 1 / rest.weight)
+        return abs(own.mean - rest.mean) > sd * max(gate.max_mean_shift, noise)
+    counts = day.events, others.events
+    if family == "binomial" and rest.mean > 0.5:  # the rarer outcome is the event
+        counts = own.weight - day.events, rest.weight - others.events
+    limits = gate.max_rate_ratio, gate.day_z
+    return _counts_differ(counts[0], own.weight, counts[1], rest.weight, *limits)
+
+
+def _counts_differ(
+    count: float, size: float, other: float, other_size: float, ratio: float, z: float
+) -> bool:
+    """Whether two rates are far apart, by the exact test of two Poisson counts given their sum."""
+    (low, low_size), (high, high_size) = sorted(
+        [(count, size), (other, other_size)], key=lambda pair: pair[0] / pair[1]
+    )
+    if high / high_size <= ratio * low / low_size:
+        return False
+    return bool(betainc(high, low + 1, high_size / (low_size + high_size)) < ndtr(-z))

@@ -1,0 +1,186 @@
+"""One retraining run: read the window, see whether it is news, hold a trial, and publish."""
+
+import hashlib
+import json
+import logging
+from contextlib import suppress
+from dataclasses import asdict, dataclass
+from datetime import date
+from functools import partial
+from typing import Any, NamedTuple
+
+import pyarrow as pa
+
+from mlh_spark.api.model import Model
+from mlh_spark.data.frame import Frame
+from mlh_spark.data.prepare import needed_columns
+from mlh_spark.data.survey import first_encoding
+from mlh_spark.errors import InputError
+from mlh_spark.model.registry import CANDIDATE, MODEL, State
+from mlh_spark.ops.days import NO_DAYS, Profile, profile_days
+from mlh_spark.ops.registry import Record, Registry
+from mlh_spark.ops.settings import Gate, Schedule
+from mlh_spark.ops.trial import Evidence, Incumbent, Recipe, Trial
+from mlh_spark.ops.window import DateColumn, Window, read_window
+
+log = logging.getLogger(__name__)
+
+
+class Outcome(NamedTuple):
+    record: Record  # of the version that this run made, or that an earlier one made for it
+    changed: bool
+    current: str | None
+
+
+class Current(NamedTuple):
+    """What a run needs of the current version."""
+
+    model: Model | None = None
+    incumbent: Incumbent | None = None
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Retraining:
+    registry: Registry
+    data: str  # where the frame comes from, for the record
+    dates: DateColumn
+    recipe: Recipe
+    schedule: Schedule
+    gate: Gate
+    keep_versions: int
+    force: bool = False
+
+    def run(self, frame: Frame) -> Outcome:
+        """If another run changes the registry first, judge again against what it left."""
+        self.registry.check_folder()
+        while True:
+            state = self.registry.state()
+            try:
+                return self._attempt(frame, state)
+            except Exception:
+                if self.registry.state().number == state.number:
+                    raise
+            log.info("the registry changed meanwhile; starting again")
+            self.registry.prune()
+
+    def _attempt(self, frame: Frame, state: State) -> Outcome:
+        current, days = self._current(state), self.schedule.days
+        log.info("reading %s to %s", days[0], days[-1])
+        with read_window(frame, self.dates, days, partial(self._columns, current)) as window:
+            evidence = self._evidence(window)
+            fingerprint = self._fingerprint(evidence.profile)
+            if earlier := self._decided(fingerprint, state):
+                return Outcome(earlier, False, state.current)
+            trial = Trial(
+                self.recipe, self.schedule, self.gate, evidence, current.incumbent, self.force
+            )
+            trial.warnings += [*window.warnings, *current.warnings]
+            trial.run(current.model)
+            record = self._record(trial, fingerprint, state)
+            log.info("publishing")
+            record = self.registry.publish(state, record, trial.models, self.keep_versions)
+        self.registry.prune()
+        return Outcome(record, True, record["version"] if trial.passing else state.current)
+
+    def _current(self, state: State) -> Current:
+        """A damaged model must not stop the run that replaces it."""
+        if state.current is None:
+            return Current()
+        record = self.registry.record(state.current)
+        which, window = CANDIDATE if CANDIDATE in record["models"] else MODEL, record["window"]
+        as_of = date.fromisoformat(window["as_of"])
+        last_seen = date.fromisoformat(window["last_training" if which == CANDIDATE else "last"])
+        try:
+            model, stand_in = (self.registry.model(state.current, name) for name in (MODEL, which))
+        except InputError as error:
+            warning = f"the current model was not compared, because {error}"
+            return Current(None, Incumbent(as_of, None, last_seen), (warning,))
+        return Current(model, Incumbent(as_of, stand_in, last_seen))
+
+    def _columns(self, current: Current, schema: pa.Schema) -> list[str]:
+        """The new model's columns, and the current one's if the data still has them."""
+        names = needed_columns(self.recipe.spec, schema)
+        if current.model is not None:
+            with suppress(InputError):
+                names += current.model.fitted.encoding.predictor_columns(schema)
+        return list(dict.fromkeys(names))
+
+    def _evidence(self, window: Window) -> Evidence:
+        if window.rows is None:
+            return Evidence(None, None, NO_DAYS)
+        encoding, _ = first_encoding(window.rows, self.recipe.spec)
+        return Evidence(window.rows, encoding, profile_days(window.rows, encoding))
+
+    def _model_settings(self) -> dict[str, Any]:
+        spec, method, options, _ = self.recipe
+        settings = asdict(spec) | {"method": method.name} | asdict(options)
+        return {name: value for name, value in settings.items() if value is not None}
+
+    def _fingerprint(self, profile: Profile) -> str:
+        """Of all that decides the model: not of the engine, the files' names or the thresholds."""
+        schedule = self.schedule
+        digests = {str(day): profile.day(day).digest for day in schedule.days}
+        content = [self._model_settings(), schedule.holdout_days, schedule.half_life_days, digests]
+        return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+
+    def _decided(self, fingerprint: str, state: State) -> Record | None:
+        """The version that has settled this very run.
+
+        A promotion stands, also after a rollback. A refusal stands while the thresholds and the
+        current model do. A forced run is settled only by being the current model.
+        """
+        records = [self.registry.record(version) for version in reversed(state.versions)]
+        same = [record for record in records if record["fingerprint"] == fingerprint]
+        if self.force:
+            return next((record for record in same if record["version"] == state.current), None)
+        for record in same:
+            if record["decision"] != "refused":
+                return None if self._is_restored(record, state) else record
+            if (record["config"]["gate"], record["parent"]) == (asdict(self.gate), state.current):
+                return record
+        return None
+
+    def _is_restored(self, record: Record, state: State) -> bool:
+        """Whether the day's data or settings are back to those of a version since replaced."""
+        if state.current is None or record["version"] not in state.promoted[:-1]:
+            return False
+        return self.registry.record(state.current)["window"]["as_of"] == str(self.schedule.as_of)
+
+    def _record(self, trial: Trial, fingerprint: str, state: State) -> Record:
+        schedule, dates = self.schedule, self.dates
+        days = {day: trial.evidence.profile.day(day) for day in schedule.days}
+        final = trial.models.get(MODEL) or trial.models.get(CANDIDATE)
+        return {
+            "decision": "promoted" if trial.passing else "refused",
+            "forced": trial.passing and bool(trial.reasons),
+            "reasons": trial.reasons,
+            "warnings": trial.warnings + (final.fitted.warnings if final else []),
+            "parent": state.current,
+            "models": list(trial.models),
+            "metrics": trial.metrics,
+            "window": {
+                "as_of": str(schedule.as_of),
+                "first": str(schedule.days[0]),
+                "last_training": str(schedule.training[-1]),
+                "last": str(schedule.days[-1]),
+                "days": [
+                    {"date": str(key), "rows": day.rows, "volume": day.volume}
+                    | {"mean": day.response.mean if day.rows else None}
+                    for key, day in days.items()
+                ],
+            },
+            "config": {
+                "data": {"path": self.data, "date_column": dates.name, "date_order": dates.order},
+                "model": self._model_settings() | {"plan": self.recipe.plan},
+                "retrain": {
+                    "window_days": schedule.window_days,
+                    "holdout_days": schedule.holdout_days,
+                    "half_life_days": schedule.half_life_days,
+                    "skip_days": list(map(str, schedule.skip_days)),
+                    "keep_versions": self.keep_versions,
+                },
+                "gate": asdict(self.gate),
+            },
+            "fingerprint": fingerprint,
+        }
