@@ -139,7 +139,7 @@ def test_tables_and_spark_frames_on_either_engine(spark):
 
 
 def test_missing_java_is_one_line(monkeypatch, tmp_path):
-    from mlh_spark.engines.spark.session import check_java
+    from mlh_spark.engines.spark.java import check_java
 
     monkeypatch.setenv("JAVA_HOME", str(tmp_path))
     with pytest.raises(InputError, match=r"^Spark needs Java 17.*apt install.*$"):

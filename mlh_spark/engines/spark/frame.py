@@ -1,6 +1,5 @@
 """A frame on Spark."""
 
-import re
 from collections.abc import Callable, Collection, Iterator, Sequence
 from functools import cached_property, reduce
 from itertools import chain
@@ -17,6 +16,7 @@ from mlh_spark.data.files.output import csv_header, csv_rows, is_csv, replacing
 from mlh_spark.data.frame import COUNT, Conventions
 from mlh_spark.data.store import LocalStore, Store, is_remote
 from mlh_spark.engines.spark import bridge
+from mlh_spark.engines.spark.budgets import result_limit
 from mlh_spark.engines.spark.errors import input_errors
 from mlh_spark.engines.spark.session import setting
 from mlh_spark.engines.spark.store import store_of
@@ -24,8 +24,6 @@ from mlh_spark.engines.spark.tasks import Batches, collect_objects
 from mlh_spark.errors import InputError
 
 T = TypeVar("T")
-
-RESULT_SHARE = 0.8  # of spark.driver.maxResultSize; the rest is for the batches' own overhead
 
 
 class SparkFrame:
@@ -141,7 +139,7 @@ class SparkFrame:
             sizes = (_bytes(f"c{place}", field.type) for place, field in enumerate(self.schema))
             with input_errors():
                 rows = bridge.by_position(df).agg(F.sum(sum(sizes, F.lit(0.0)))).collect()
-            if (rows[0][0] or 0) > min(max_bytes, RESULT_SHARE * _result_limit(self.spark)):
+            if (rows[0][0] or 0) > min(max_bytes, result_limit(self.spark)):
                 return None
             return bridge.to_table(df)
         finally:
@@ -201,12 +199,6 @@ def _bytes(name: str, kind: pa.DataType) -> Column:
     else:
         length = F.octet_length(name)
     return F.coalesce(length, F.lit(0)) + F.lit(4.125)
-
-
-def _result_limit(spark: SparkSession) -> float:
-    text = spark.conf.get("spark.driver.maxResultSize", None) or "1g"
-    number, unit = re.findall(r"(\d+)([kmgtp]?)", text.lower())[0]
-    return int(number) * 1024 ** " kmgtp".index(unit or " ") or float("inf")
 
 
 def _resolved(uri: str) -> str:

@@ -5,7 +5,6 @@ import logging
 import os
 import re
 import shutil
-import subprocess
 import sys
 import tempfile
 import threading
@@ -20,11 +19,12 @@ import pyspark
 from pyspark.sql import SparkSession
 
 import mlh_spark
+from mlh_spark.engines.machine import usable_memory
+from mlh_spark.engines.spark.java import check_java
 from mlh_spark.errors import InputError
 
 log = logging.getLogger(__name__)
 
-JAVA_VERSION = 17
 _PACKAGE = Path(mlh_spark.__file__).parent
 _LOGGING = Path(__file__).with_name("log4j2.properties")
 _shipped: WeakSet[SparkSession] = WeakSet()
@@ -94,25 +94,6 @@ def ship_package(spark: SparkSession) -> None:
     elif not _is_local(str(spark.sparkContext.master)):
         spark.sparkContext.addPyFile(_archive())
     _shipped.add(spark)
-
-
-def check_java() -> None:
-    home = os.environ.get("JAVA_HOME")
-    java = shutil.which(os.path.join(home, "bin", "java") if home else "java")
-    version = _java_version(java) if java else None
-    if version is None or version < JAVA_VERSION:
-        found = f"Java {version}" if version else "none"
-        raise InputError(
-            f"Spark needs Java {JAVA_VERSION} or later, and {'JAVA_HOME' if home else 'PATH'} has "
-            f"{found}: run `sudo apt install openjdk-17-jre-headless` or "
-            "`brew install openjdk@17`, or use --engine local"
-        )
-
-
-def _java_version(java: str) -> int | None:
-    output = subprocess.run([java, "-version"], capture_output=True, text=True, check=False)
-    version = re.search(r'version "(?:1\.)?(\d+)', output.stderr + output.stdout)
-    return int(version[1]) if version else None
 
 
 def _running_session() -> SparkSession | None:
@@ -212,13 +193,7 @@ def _given_settings() -> dict[str, str]:
 
 def _driver_megabytes() -> int:
     """A third of the machine's or container's memory, from 1 to 16 GB; Python needs the rest."""
-    if not hasattr(os, "sysconf"):
-        return 4096
-    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    cap = Path("/sys/fs/cgroup/memory.max")
-    if cap.exists() and (limit := cap.read_text().strip()).isdigit():
-        memory = min(memory, int(limit))
-    return min(max(memory // 3 >> 20, 1024), 16384)
+    return min(max(usable_memory() // 3 >> 20, 1024), 16384)
 
 
 @contextmanager
