@@ -62,6 +62,8 @@ class FittingParams(HasWeightCol, HasSeed):
     coarse = _param("coarse", "for a path that stops early: keep, random or drop")
     plan = _param("plan", "auto, driver, subtrees or levels")
     bootstrap = _param("bootstrap", "replicates for bootstrap intervals", TypeConverters.toInt)
+    replicates = _param("replicates", "replicates in each round of kf-b", TypeConverters.toInt)
+    grid = _param("grid", "the sds that kf-c tries, written as for --grid")
 
     def __init__(self) -> None:
         super().__init__()
@@ -95,6 +97,12 @@ class FittingParams(HasWeightCol, HasSeed):
     def getBootstrap(self) -> int | None:
         return self.optional(self.bootstrap)
 
+    def getReplicates(self) -> int | None:
+        return self.optional(self.replicates)
+
+    def getGrid(self) -> str | None:
+        return self.optional(self.grid)
+
 
 class FittingSetters(FittingParams):
     """Only the estimator has these."""
@@ -125,6 +133,12 @@ class FittingSetters(FittingParams):
 
     def setBootstrap(self, value: int) -> Self:
         return self._set(bootstrap=value)
+
+    def setReplicates(self, value: int) -> Self:
+        return self._set(replicates=value)
+
+    def setGrid(self, value: str) -> Self:
+        return self._set(grid=value)
 
     def setSeed(self, value: int) -> Self:
         return self._set(seed=value)

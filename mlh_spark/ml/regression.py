@@ -82,6 +82,8 @@ class MultilevelRegression(
         coarse: str | None = None,
         plan: str | None = None,
         bootstrap: int | None = None,
+        replicates: int | None = None,
+        grid: str | None = None,
         seed: int | None = None,
         badRows: str | None = None,
         predictionCol: str | None = None,
@@ -110,6 +112,8 @@ class MultilevelRegression(
             coarse=self.getCoarse(),
             bad_rows=self.getBadRows(),
             bootstrap=self.getBootstrap(),
+            replicates=self.getReplicates(),
+            grid=self.getGrid(),
             seed=self.getSeed(),
             plan=self.getPlan(),
         )

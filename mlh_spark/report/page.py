@@ -1,0 +1,202 @@
+"""The report: one HTML page that needs no other file, and whose every list has a limit."""
+
+import base64
+import io
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from matplotlib.axes import Axes
+
+from mlh_spark import __version__
+from mlh_spark.data.frame import Frame
+from mlh_spark.methods import find_method
+from mlh_spark.model.evaluation import TITLES, Evaluation
+from mlh_spark.model.fitted import Fitted
+from mlh_spark.model.scoring import Z_95
+from mlh_spark.model.summary import Summary
+from mlh_spark.report import model_plots as plots
+from mlh_spark.report.digest import EXTREMES, Picks, Rates, View, digest, has_rates, views
+
+MAX_ROWS = 40  # of a table of estimates, or a list of warnings
+MAX_COURSES = 12  # parameters whose traces or trajectories are drawn
+DPI = 160
+
+
+class Picture(NamedTuple):
+    caption: str
+    source: str  # a data URI
+
+
+class Gallery(NamedTuple):
+    title: str
+    note: str
+    pictures: list[Picture]
+
+
+def report_page(fitted: Fitted, nodes: Frame, evaluation: Evaluation | None) -> str:
+    summary, found = Summary(fitted), digest(fitted, nodes)
+    rates = Rates(fitted, found.spread)
+    extremes = zip(views(fitted), found.extremes, strict=True)
+    environment = Environment(
+        loader=PackageLoader(__package__, ""),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters.update(number=_number, short=_short)
+    return environment.get_template("page.html").render(
+        version=__version__,
+        limit=MAX_ROWS,
+        summary=summary,
+        link=fitted.family.link_name,
+        method=find_method(fitted.method, fitted.family.name).title,
+        quantity=plots.QUANTITY[fitted.family.name],
+        amount=plots.AMOUNT[fitted.family.name],
+        fixed=_coefficients(summary["fixed"]),
+        spreads=list(_spreads(summary["levels"])),
+        smoothing=_smoothing(found.sample, rates) if has_rates(fitted) else [],
+        drawn=len(found.sample.size),
+        extremes=[_extremes(view, picks, rates) for view, picks in extremes],
+        galleries=list(_galleries(fitted.diagnostics, summary)),
+        evaluation=evaluation,
+        titles=TITLES,
+        calibration=evaluation and _calibration(fitted, evaluation),
+    )
+
+
+def _coefficients(fixed: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Those furthest from 0 in standard errors, with bars in percent of one common scale."""
+    clearness = [
+        math.inf if row["term"] == "Intercept" else abs(row["estimate"]) / row["std_error"]
+        for row in fixed
+    ]
+    rows = []
+    for place in np.sort(np.argsort(np.negative(clearness), kind="stable")[:MAX_ROWS]):
+        row = fixed[place]
+        lower, upper = (row["estimate"] + sign * Z_95 * row["std_error"] for sign in (-1, 1))
+        rows.append({"lower": lower, "upper": upper} | _given(row))
+    drawn = [row for row in rows if row["term"] != "Intercept"]
+    ends = [0.0, *(row[end] for row in drawn for end in ("lower", "estimate", "upper"))]
+    for row in drawn:
+        points = [0.0, row["lower"], row["estimate"], row["upper"]]
+        row["bar"] = np.interp(points, [min(ends), max(ends)], [2, 98]).round(1).tolist()
+    return rows
+
+
+def _spreads(levels: Sequence[dict[str, Any]]) -> Iterator[dict[str, Any]]:
+    """A row for each level and term. The level's first row has its share of all the variance."""
+    above = 0.0
+    for level in levels:
+        of_sd = {key[3:]: level[key] for key in ("sd_lower", "sd_upper") if key in level}
+        for place, term in enumerate(level["terms"]):
+            yield {
+                "level": level["name"],
+                "nodes": level["nodes"],
+                "share": None if place else level["icc"] - above,
+                "term": term,
+                "sd": level["sd"][place],
+                "correlations": level["correlation"][place][:place],
+            } | _given({key: values[place] for key, values in of_sd.items()})
+        above = level["icc"]
+
+
+def _given(row: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in row.items() if value is not None}
+
+
+def _smoothing(sample: Picks, rates: Rates) -> list[Picture]:
+    nodes = plots.Smoothing.of(sample, rates)
+    return [
+        _picture("Little data, much smoothing", plots.LARGE, partial(plots.by_amount, nodes)),
+        _picture("Raw against smoothed", plots.LARGE, partial(plots.raw_against_smoothed, nodes)),
+    ]
+
+
+def _extremes(view: View, picks: Picks, rates: Rates) -> dict[str, Any]:
+    reach = Z_95 * np.sqrt(picks.variance)
+    value, lower, upper = picks.mean, picks.mean - reach, picks.mean + reach
+    if view.term is None:
+        value, lower, upper = rates.smoothed(picks), rates.at(lower), rates.at(upper)
+    paths = [[key for key in row.values() if key is not None] for row in picks.keys.to_pylist()]
+    columns = paths, picks.size, picks.total / picks.size, value, lower, upper
+    nodes = rates.fitted.nodes[view.depth - 1]
+    return {
+        "level": rates.fitted.encoding.levels[view.depth - 1].name,
+        "term": view.term,
+        "rows": list(zip(*columns, strict=True)),
+        "gap_after": EXTREMES,
+        "between": nodes - len(paths),
+    }
+
+
+def _galleries(diagnostics: dict[str, Any], summary: Summary) -> Iterator[Gallery]:
+    coefficients = [(row["term"], row["estimate"]) for row in summary["fixed"]]
+    sds = [
+        (f"sd of {row['term']}, {row['level']}", row["sd"]) for row in _spreads(summary["levels"])
+    ]
+    if diagnostics.get("trajectory"):
+        runs = np.array([diagnostics["trajectory"]], float)
+        note = "Each round of the correction; the dashed line is the estimate."
+        yield Gallery("Bootstrap trajectory", note, _courses(runs, coefficients, sds, "round"))
+    if diagnostics.get("traces"):
+        runs = np.array(diagnostics["traces"], float)
+        note = "A colour for each chain. Chains that have mixed lie on top of each other."
+        yield Gallery("Gibbs traces", note, _courses(runs, coefficients, sds, "kept draw"))
+    if points := [p for p in diagnostics.get("grid", ()) if p["log_likelihood"] is not None]:
+        tried, scores = (np.array([p[key] for p in points]) for key in ("sd", "log_likelihood"))
+        pictures = [
+            _picture(name, plots.SMALL, partial(plots.grid, values, scores))
+            for (name, _), values in zip(sds[:MAX_COURSES], tried.T, strict=False)
+        ]
+        yield Gallery("Tuning grid", "The held-out log-likelihood at each point.", pictures)
+    if diagnostics.get("steps"):
+        picture = _picture("Step length", plots.SMALL, partial(plots.steps, diagnostics["steps"]))
+        yield Gallery("Convergence", "How far each step moved the estimates.", [picture])
+
+
+def _courses(
+    runs: np.ndarray, coefficients: list[tuple[str, float]], sds: list[tuple[str, float]], unit: str
+) -> list[Picture]:
+    """From (runs, steps, parameters). The sds come first, because they settle last."""
+    parameters = list(enumerate(coefficients + sds))
+    chosen = (parameters[len(coefficients) :] + parameters[: len(coefficients)])[:MAX_COURSES]
+    return [
+        _picture(name, plots.SMALL, partial(plots.course, runs[..., place], estimate, unit))
+        for place, (name, estimate) in chosen
+    ]
+
+
+def _calibration(fitted: Fitted, evaluation: Evaluation) -> Picture:
+    curve, noise = evaluation["calibration_curve"], evaluation.get("rmse", 1.0)
+    panel = partial(plots.calibration, fitted.family, curve, noise)
+    return _picture("Calibration, in groups of about equal size", plots.LARGE, panel)
+
+
+def _picture(caption: str, size: tuple[float, float], panel: Callable[[Axes], None]) -> Picture:
+    content = io.BytesIO()
+    plots.figure(size, panel).savefig(content, format="png", dpi=DPI, metadata={"Software": None})
+    return Picture(
+        caption, "data:image/png;base64," + base64.b64encode(content.getvalue()).decode()
+    )
+
+
+def _number(value: object, digits: int = 4) -> str:
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        return str(value)
+    whole = 10 ** (digits - 1) <= abs(value) < 1e15 or (
+        isinstance(value, int) and abs(value) < 1e15
+    )
+    return format(value, ",.0f" if whole else f".{digits}g").replace("-", "−")
+
+
+def _short(text: str, limit: int = 60) -> str:
+    """A user's text, cut short, with what cannot be printed shown as a replacement mark."""
+    shown = "".join(
+        c if c.isprintable() else " " if c.isspace() else "\ufffd" for c in text[:limit]
+    )
+    return shown + "…" * (len(text) > limit)
