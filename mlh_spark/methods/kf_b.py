@@ -7,6 +7,7 @@ rounds. With J the slope of b, the corrected estimate varies as J⁻¹ times a r
 """
 
 import logging
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -33,7 +34,7 @@ FEWEST, MOST = 50, 200  # replicates a round; the Monte Carlo error is a standar
 SMALL_ERROR = 0.005  # a Monte Carlo error on the link's scale that more replicates need not lessen
 MAX_ROUNDS = 20
 NEAR = 1.5  # standard errors within which one slope serves
-BETA_PAIRS, THETA_PAIRS = 4, 24  # pairs of replicates that measure the slope in one direction
+MAIN_PAIRS, OTHER_PAIRS = 0.2, 0.04  # pairs that measure one slope, for each replicate of a round
 FIRST_NUMBER = 1 << 32  # keeps these replicates apart from those of --bootstrap
 PLAIN_ROUNDS = 2_000
 
@@ -82,12 +83,14 @@ def fit(problem: Problem) -> Estimate:
     space = Space(problem.layout, problem.forest.census.reach, radius=1.0)
     x = point_of(guess if is_finite(problem, guess) else biased)
     trajectory, steps = [point_of(biased), x], list[float]()
-    count, slope, converged = problem.options.replicates or FEWEST, None, False
+    given = problem.options.replicates
+    count, slope, converged = given or FEWEST, None, False
 
     while not converged and len(steps) < MAX_ROUNDS:
         estimates = replicates.at(x, _numbers(count))
         if slope is None:
-            slope = _slope(replicates, space, x, estimates)
+            wanted = given or _enough(space, estimates.std(axis=0))
+            slope = _slope(replicates, space, x, estimates, max(wanted, FEWEST))
         line = Correction(space, x, estimates.mean(axis=0), slope)
         draws = line.unbounded(estimates)
         errors = draws.std(axis=0, ddof=1) + 1e-12
@@ -97,7 +100,7 @@ def fit(problem: Problem) -> Estimate:
             "round %d of %d replicates: %.2g standard errors to go", len(steps) + 1, count, size
         )
 
-        enough = problem.options.replicates or max(count, _enough(space, errors))
+        enough = given or max(count, _enough(space, errors))
         converged = count == enough and size**2 * len(estimates) <= 1
         if size > NEAR or (len(steps) > 1 and size > steps[-1]):
             slope = None
@@ -136,18 +139,24 @@ def _enough(space: Space, errors: np.ndarray) -> int:
 
 
 def _slope(
-    replicates: Replicates, space: Space, x: np.ndarray, estimates: np.ndarray
+    replicates: Replicates, space: Space, x: np.ndarray, estimates: np.ndarray, count: int
 ) -> np.ndarray:
-    """J by central differences. They are wide, since counts change only in whole steps."""
+    """J by central differences. They are wide, since counts change only in whole steps.
+
+    A larger variance shrinks the estimate of β along β itself. That direction and those of θ feed
+    back into each other, so they get more replicates than the rest.
+    """
     layout, free = space.layout, len(x) - len(space.layout)
-    directions = np.eye(len(x))
+    directions = np.zeros((len(x), len(x)))
+    directions[:free, :free] = np.linalg.qr(np.column_stack([x[:free], np.eye(free)]))[0].T
     directions[free:, free:] = layout.interior(layout.uniform(1))
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
     spread = (estimates @ directions.T).std(axis=0)
     widths = np.append(4 * spread[:free], 2 * spread[free:] + 0.2 * (directions @ x)[free:]) + 1e-3
     moves = widths[:, None] * directions
     ends = [[space.project(x + sign * move) for move in moves] for sign in (1, -1)]
-    pairs = np.minimum([BETA_PAIRS] * free + [THETA_PAIRS] * len(layout), len(estimates) // 2)
+    pairs = np.full(len(x), math.ceil(MAIN_PAIRS * count))
+    pairs[1:free] = math.ceil(OTHER_PAIRS * count)
     # Each direction has its own replicates, so that the errors of the columns are independent.
     starts = FIRST_NUMBER + np.cumsum(pairs) - pairs
     numbers = [range(start, start + n) for start, n in zip(starts, pairs, strict=True)]

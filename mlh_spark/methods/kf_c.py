@@ -77,7 +77,8 @@ class Grid:
     def best(self, points: Sequence[Sds]) -> Sds:
         problem = self.workshop.problem
         new = [point for point in dict.fromkeys(points) if point not in self.scores]
-        log.info("scoring %d grid points", len(new))
+        if new:
+            log.info("scoring %d grid points", len(new))
         split = partial(hold_out, problem.family, problem.options.seed)
         jobs = [(split, partial(_score, Parameters(self.beta, np.square(sds)))) for sds in new]
         self.scores.update(zip(new, self.workshop.run(jobs), strict=True))

@@ -74,6 +74,7 @@ def test_the_default_search_does_as_well_as_a_full_grid():
     assert best[0] > best[1] - 0.05
 
 
+@pytest.mark.slow
 def test_the_default_search_is_affordable_at_seven_levels():
     rows = ragged(8, "binomial", (0.5,) * 7, top=2, trials=3)
     model = mlh.fit(rows, formula("binomial", "(1 | a/b/c/d/e/f/g)"), method="kf-c")
