@@ -47,7 +47,7 @@ class Evaluation(dict[str, Any]):
         for name, title in TITLES.items():
             if self.get(name) is not None:
                 values = [part[name] for part in parts if part[name] is not None]
-                spread = np.percentile(values, [0, 25, 50, 75, 100]) if values else []
+                spread = np.percentile(values, [0, 25, 50, 75, 100]).tolist() if values else []
                 rows.append([title, *(f"{value:#.6g}" for value in (self[name], *spread))])
         heading = f"Rows: {self['rows']:,}" + (f", in {len(parts)} random parts" if parts else "")
         return f"{heading}\n{format_table(header, rows)}"

@@ -22,12 +22,6 @@ def forecasts(fitted: Fitted, observations: Observations, find: Find) -> Forecas
     return Forecasts(forecast.prediction(), forecast.variance + (fitted.residual_variance or 0.0))
 
 
-def observation_losses(fitted: Fitted, observations: Observations, find: Find) -> np.ndarray:
-    """The log loss of each observation, for one such row: all its trials, but not its weight."""
-    forecast = forecasts(fitted, observations, find)
-    return log_loss(fitted.family, observations.response, observations.trials, *forecast)
-
-
 def log_loss(
     family: Family,
     response: np.ndarray,

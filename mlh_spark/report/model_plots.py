@@ -4,8 +4,9 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.colors import LogNorm
+from matplotlib.colors import ListedColormap, LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, FuncFormatter, MaxNLocator, NullFormatter
 
@@ -15,6 +16,7 @@ from mlh_spark.report.shrink_plots import INTERVAL, OBSERVED, POSTERIOR, PRIOR
 
 LARGE, SMALL = (5.0, 3.7), (3.4, 2.0)  # inches
 CHAINS = (PRIOR, POSTERIOR, "#009E73", "#CC79A7")
+SHADES = ListedColormap(colormaps["viridis"](np.linspace(0.88, 0, 64)))  # no faint yellow
 QUANTITY = {"binomial": "rate", "poisson": "mean count", "gaussian": "mean"}
 AMOUNT = {"binomial": "trials", "poisson": "rows", "gaussian": "rows"}
 
@@ -66,9 +68,11 @@ def by_amount(nodes: Smoothing, axes: Axes) -> None:
 def raw_against_smoothed(nodes: Smoothing, axes: Axes) -> None:
     order = np.argsort(nodes.size, kind="stable")
     raw, smoothed, size = nodes.raw[order], nodes.smoothed[order], nodes.size[order]
-    scale = LogNorm() if size[-1] > 20 * size[0] else None
-    dots = axes.scatter(raw, smoothed, nodes.dot, size, norm=scale, cmap="viridis_r", linewidths=0)
-    if size[-1] > size[0]:
+    if size[-1] == size[0]:
+        axes.scatter(raw, smoothed, nodes.dot, POSTERIOR, linewidths=0)
+    else:
+        scale = LogNorm() if size[-1] > 20 * size[0] else None
+        dots = axes.scatter(raw, smoothed, nodes.dot, size, norm=scale, cmap=SHADES, linewidths=0)
         bar = axes.figure.colorbar(dots, aspect=35, pad=0.02, format=EngFormatter(sep=""))
         bar.set_label(f"{AMOUNT[nodes.family]} in the node")
         bar.ax.tick_params(labelsize="small")

@@ -111,17 +111,17 @@ def _given(row: dict[str, Any]) -> dict[str, Any]:
 
 def _smoothing(sample: Picks, rates: Rates) -> list[Picture]:
     nodes = plots.Smoothing.of(sample, rates)
-    return [
-        _picture("Little data, much smoothing", plots.LARGE, partial(plots.by_amount, nodes)),
-        _picture("Raw against smoothed", plots.LARGE, partial(plots.raw_against_smoothed, nodes)),
-    ]
+    panels = {"Raw against smoothed": plots.raw_against_smoothed}
+    if np.ptp(nodes.size):
+        panels["By the amount of data"] = plots.by_amount
+    return [_picture(name, plots.LARGE, partial(panel, nodes)) for name, panel in panels.items()]
 
 
 def _extremes(view: View, picks: Picks, rates: Rates) -> dict[str, Any]:
     reach = Z_95 * np.sqrt(picks.variance)
     value, lower, upper = picks.mean, picks.mean - reach, picks.mean + reach
     if view.term is None:
-        value, lower, upper = rates.smoothed(picks), rates.at(lower), rates.at(upper)
+        value, lower, upper = rates.at(value), rates.at(lower), rates.at(upper)
     paths = [[key for key in row.values() if key is not None] for row in picks.keys.to_pylist()]
     columns = paths, picks.size, picks.total / picks.size, value, lower, upper
     nodes = rates.fitted.nodes[view.depth - 1]

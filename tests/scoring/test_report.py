@@ -100,6 +100,7 @@ def test_labels_stay_text(train):
     ("options", "heading"),
     [
         pytest.param({"method": "kf-b"}, "Bootstrap trajectory", marks=pytest.mark.slow),
+        pytest.param({"method": "gibbs"}, "Gibbs traces", marks=pytest.mark.slow),
         ({"method": "kf-c"}, "Tuning grid"),
         ({"method": "kf", "bootstrap": 20}, r"Sd\s+95% interval"),
     ],

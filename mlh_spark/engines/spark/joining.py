@@ -40,7 +40,7 @@ def map_joined(
     keyed = rows.map(with_keys, pa.schema([*rows.schema, *((OWN + k, pa.string()) for k in keys)]))
     own = bridge.positions(len(names))
     joined = keyed.df.toDF(*own, *keys)
-    found = []
+    found: list[str] = []
     for depth, level in enumerate(fitted.encoding.levels, 1):
         on, found = keys[: level.width], [f"node{depth}", *found]
         of_level = nodes.df.where(F.col("depth") == depth)
