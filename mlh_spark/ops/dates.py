@@ -60,7 +60,8 @@ class Dated(NamedTuple):
         if pa.types.is_timestamp(column.type):
             column = column.cast(pa.timestamp(column.type.unit))  # in UTC, if it has a zone
         if pa.types.is_timestamp(column.type) or pa.types.is_date(column.type):
-            days = pa.chunked_array([column.cast(pa.date32())]).combine_chunks().cast(pa.int32())
+            days = column.cast(pa.date32()).cast(pa.int32())
+            days = days.combine_chunks() if isinstance(days, pa.ChunkedArray) else days
             return Dated([_EPOCH], np.where(to_numpy(days.is_valid()), 0, -1), to_numpy(days))
         labels = read_labels(column, conventions)
         labels = labels.without(matches(labels.dictionary, NO_NUMBER))

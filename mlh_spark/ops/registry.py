@@ -78,12 +78,15 @@ class Registry:
             state = read_state(self.store, self.path)
         return state
 
-    def record(self, version: str) -> Record:
-        file = self._inside(version, RECORD)
-        try:
-            return json.loads(self.store.read_bytes(file))
-        except (FileNotFoundError, ValueError) as error:
-            raise InputError(f"the registry is damaged: cannot read {file}: {error}") from None
+    def records(self, state: State) -> dict[str, Record]:
+        """By version, oldest first. One that was removed by hand must not stop later runs."""
+        found = {}
+        for version in state.versions:
+            try:
+                found[version] = json.loads(self.store.read_bytes(self._inside(version, RECORD)))
+            except (FileNotFoundError, ValueError):
+                log.warning("version %s is damaged or was removed, so it is passed over", version)
+        return found
 
     def model(self, version: str, which: str = MODEL) -> Model:
         """One of a version's models, checked to be whole."""
@@ -94,13 +97,12 @@ class Registry:
     def listing(self) -> list[Record]:
         """The versions' records, oldest first, each with its status now."""
         state = read_state(self.store, self.path)
-        statuses = dict.fromkeys(state.promoted, "superseded")
+        statuses: dict[str | None, str] = dict.fromkeys(state.promoted, "superseded")
+        statuses |= {state.previous: "previous", state.current: "current"}
         listed = []
-        for version in state.versions:
-            record = self.record(version)
-            status = "refused" if record["decision"] == "refused" else "rolled back"
-            places = {state.current: "current", state.previous: "previous"}
-            listed.append(record | {"status": places.get(version, statuses.get(version, status))})
+        for version, record in self.records(state).items():
+            unserved = "refused" if record["decision"] == "refused" else "rolled back"
+            listed.append(record | {"status": statuses.get(version, unserved)})
         return listed
 
     def publish(

@@ -65,12 +65,13 @@ class Retraining:
             self.registry.prune()
 
     def _attempt(self, frame: Frame, state: State) -> Outcome:
-        current, days = self._current(state), self.schedule.days
+        records, days = self.registry.records(state), self.schedule.days
+        current = self._current(records.get(state.current or ""))
         log.info("reading %s to %s", days[0], days[-1])
         with read_window(frame, self.dates, days, partial(self._columns, current)) as window:
             evidence = self._evidence(window)
             fingerprint = self._fingerprint(evidence.profile)
-            if earlier := self._decided(fingerprint, state):
+            if earlier := self._decided(fingerprint, state, records):
                 return Outcome(earlier, False, state.current)
             trial = Trial(
                 self.recipe, self.schedule, self.gate, evidence, current.incumbent, self.force
@@ -83,16 +84,15 @@ class Retraining:
         self.registry.prune()
         return Outcome(record, True, record["version"] if trial.passing else state.current)
 
-    def _current(self, state: State) -> Current:
+    def _current(self, record: Record | None) -> Current:
         """A damaged model must not stop the run that replaces it."""
-        if state.current is None:
+        if record is None:
             return Current()
-        record = self.registry.record(state.current)
         which, window = CANDIDATE if CANDIDATE in record["models"] else MODEL, record["window"]
         as_of = date.fromisoformat(window["as_of"])
         last_seen = date.fromisoformat(window["last_training" if which == CANDIDATE else "last"])
         try:
-            model, stand_in = (self.registry.model(state.current, name) for name in (MODEL, which))
+            model, stand_in = (self.registry.model(record["version"], n) for n in (MODEL, which))
         except InputError as error:
             warning = f"the current model was not compared, because {error}"
             return Current(None, Incumbent(as_of, None, last_seen), (warning,))
@@ -124,28 +124,24 @@ class Retraining:
         content = [self._model_settings(), schedule.holdout_days, schedule.half_life_days, digests]
         return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
-    def _decided(self, fingerprint: str, state: State) -> Record | None:
+    def _decided(self, fingerprint: str, state: State, records: dict[str, Record]) -> Record | None:
         """The version that has settled this very run.
 
-        A promotion stands, also after a rollback. A refusal stands while the thresholds and the
-        current model do. A forced run is settled only by being the current model.
+        A promotion stands, also after a rollback, unless other data for the same day replaced it.
+        A refusal stands while the thresholds and the current model do. A forced run is settled
+        only by being the current model.
         """
-        records = [self.registry.record(version) for version in reversed(state.versions)]
-        same = [record for record in records if record["fingerprint"] == fingerprint]
-        if self.force:
-            return next((record for record in same if record["version"] == state.current), None)
+        same = [each for each in reversed(records.values()) if each["fingerprint"] == fingerprint]
+        current = records.get(state.current or "")
+        if self.force or current in same:
+            return current if current in same else None
+        redone = current is not None and current["window"]["as_of"] == str(self.schedule.as_of)
         for record in same:
             if record["decision"] != "refused":
-                return None if self._is_restored(record, state) else record
+                return None if redone and record["version"] in state.promoted else record
             if (record["config"]["gate"], record["parent"]) == (asdict(self.gate), state.current):
                 return record
         return None
-
-    def _is_restored(self, record: Record, state: State) -> bool:
-        """Whether the day's data or settings are back to those of a version since replaced."""
-        if state.current is None or record["version"] not in state.promoted[:-1]:
-            return False
-        return self.registry.record(state.current)["window"]["as_of"] == str(self.schedule.as_of)
 
     def _record(self, trial: Trial, fingerprint: str, state: State) -> Record:
         schedule, dates = self.schedule, self.dates

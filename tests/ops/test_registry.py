@@ -74,8 +74,9 @@ def test_retention_spares_the_current_and_the_previous_version(shop):
 
 def test_a_failure_at_each_step_of_publishing(shop, monkeypatch, tmp_path):
     """From the failing step on, no write succeeds, so the run cannot clean up after itself."""
-    flags = "--keep-versions", "1", "--method", "kf"
-    shop.retrain(4, *flags), shop.retrain(5, *flags)
+    flags = "--keep-versions", "1", "--formula", "click ~ (1 | site)"
+    for day in (4, 5):
+        shop.retrain(day, *flags)
     old, outcomes = served(shop), []
     shutil.copytree(shop.registry, tmp_path / "before")
     for allowed in count():
@@ -166,6 +167,13 @@ def test_a_damaged_model_is_replaced_and_never_returned_to(shop):
     status, message = shop.mlh("rollback", shop.registry)
     assert status == 2 and "damaged" in message
     assert shop.statuses() == ["previous", "current"]
+
+
+def test_versions_removed_by_hand_do_not_stop_the_next_run(shop):
+    shutil.copytree(SAMPLE, shop.registry)
+    shutil.rmtree(shop.registry / "versions")
+    assert shop.retrain(6)["changed"]
+    assert shop.statuses() == ["current"]
 
 
 def test_fit_does_not_write_over_a_registry_or_a_version(shop):
