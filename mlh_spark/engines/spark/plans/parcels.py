@@ -74,7 +74,8 @@ class Post:
             for _, kind, sender, content in rows.sort_values("sender").itertuples(index=False):
                 mail[kind].append((sender, pickle.loads(content)))
             bucket = bucket_of[rows["address"].iloc[0]]
-            return pd.DataFrame(self._rows(function(bucket, mail), bucket))
+            sent = pd.DataFrame(self._rows(function(bucket, mail), bucket))
+            return sent if len(sent) else pd.DataFrame()  # pandas mistypes empty columns
 
         def run_joined(left: pd.DataFrame, right: pd.DataFrame) -> pd.DataFrame:
             return run(pd.concat([part for part in (left, right) if len(part)]))
