@@ -123,7 +123,7 @@ def test_a_tally_over_budget_does_not_read_the_rows_again(spark, tmp_path, rows)
     path.unlink()
     assert len(rows(tally)) == 1000
     tally.release()
-    assert not tally.df.is_cached
+    assert not tally._packed.is_cached
     assert dict(spark.sql("set").collect()) == settings
 
 

@@ -39,7 +39,6 @@ class SparkFiles(SparkFrame):
         self._spark = spark
         self._files = files
         self._origin = origin
-        self._kept = False
 
     @cached_property
     def df(self) -> DataFrame:

@@ -1,7 +1,7 @@
 """A frame on Spark."""
 
 from collections.abc import Callable, Collection, Iterator, Sequence
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from itertools import chain
 from typing import TypeVar
 from urllib.parse import unquote
@@ -24,6 +24,7 @@ from mlh_spark.engines.spark.tasks import Batches, collect_objects
 from mlh_spark.errors import InputError
 
 T = TypeVar("T")
+Reader = tuple[DataFrame, Callable[[Batches], Iterator[pa.Table]]]
 
 
 class SparkFrame:
@@ -41,7 +42,6 @@ class SparkFrame:
         self._conventions = conventions
         self._notes = notes
         self._origin = origin
-        self._kept = False
 
     @staticmethod
     def of(
@@ -88,6 +88,8 @@ class SparkFrame:
         return self._derive(bridge.by_position(self.df).select(*places).toDF(*names))
 
     def tally(self, names: Sequence[str]) -> "SparkFrame":
+        from mlh_spark.engines.spark.tally import SparkTally
+
         keys = [name for name in dict.fromkeys(names) if name != COUNT]
         weighted = COUNT in self.schema.names
         source = self.select([*keys, COUNT] if weighted else keys)
@@ -103,38 +105,36 @@ class SparkFrame:
         counts = groups.agg(total.alias(COUNT))
         if not keys:  # Spark gives a row even for no rows
             counts = counts.where(F.col(COUNT) > 0)
-        frame = self._derive(_keep(counts.toDF(*keys, COUNT)))
-        frame._kept = True
-        return frame
+        return SparkTally(counts.toDF(*keys, COUNT), self)
 
     def count(self) -> int:
         with input_errors():
             return self.df.count()
 
     def map(self, function: Callable[[pa.Table], pa.Table], schema: pa.Schema) -> "SparkFrame":
-        source = self.schema
+        df, tables = self._reader()
 
         def apply(batches: Batches) -> Iterator[pa.Table]:
-            return map(function, bridge.tables_of(batches, source))
+            return map(function, tables(batches))
 
         result = bridge.spark_schema(schema, like=self.df.schema)
-        return self._derive(bridge.map_batches(self.df, apply, result))
+        return self._derive(bridge.map_batches(df, apply, result))
 
     def fold(self, function: Callable[[pa.Table], T], merge: Callable[[T, T], T]) -> T | None:
-        source = self.schema
+        df, tables = self._reader()
 
         def fold_partition(batches: Batches) -> Iterator[T]:
-            results = map(function, bridge.tables_of(batches, source))
+            results = map(function, tables(batches))
             for first in results:
                 yield reduce(merge, chain([first], results))
 
-        results = collect_objects(bridge.by_position(self.df), fold_partition)
+        results = collect_objects(bridge.by_position(df), fold_partition)
         return reduce(merge, results) if results else None
 
     def collect(self, max_bytes: int) -> pa.Table | None:
         """Measure the rows while caching them, and fetch them from the cache if they fit."""
-        cached = self._kept or self.df.storageLevel != StorageLevel.NONE
-        df = self.df if cached else _keep(self.df)
+        cached = self.df.storageLevel != StorageLevel.NONE
+        df = self.df if cached else keep(self.df)
         try:
             sizes = (_bytes(f"c{place}", field.type) for place, field in enumerate(self.schema))
             with input_errors():
@@ -157,9 +157,11 @@ class SparkFrame:
                 self.df.write.parquet(draft)
 
     def release(self) -> None:
-        if self._kept:
-            self.df.unpersist()
-            self._kept = False
+        """Nothing to do: only a tally keeps anything."""
+
+    def _reader(self) -> Reader:
+        """The frame that tasks read, and how its batches become this frame's tables."""
+        return self.df, partial(bridge.tables_of, schema=self.schema)
 
     def _derive(self, df: DataFrame) -> "SparkFrame":
         return SparkFrame(df, self.conventions, self.notes, origin=self)
@@ -183,7 +185,7 @@ class SparkFrame:
             store.delete(folder)
 
 
-def _keep(df: DataFrame) -> DataFrame:
+def keep(df: DataFrame) -> DataFrame:
     """Cache, in as many partitions as the size needs and not one for each shuffle partition."""
     key = "spark.sql.optimizer.canChangeCachedPlanOutputPartitioning"
     with setting(df.sparkSession, key, "true"):

@@ -1,0 +1,70 @@
+"""A tally on Spark, cached as whole Arrow tables.
+
+Several passes read a tally. From Spark's own cache each would turn every row into Arrow again,
+which costs more than the work that the pass does.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property, partial
+
+import pyarrow as pa
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+from mlh_spark.data.arrow import concatenate
+from mlh_spark.engines.spark import bridge
+from mlh_spark.engines.spark.budgets import result_limit
+from mlh_spark.engines.spark.errors import input_errors
+from mlh_spark.engines.spark.frame import Reader, SparkFrame, keep
+from mlh_spark.engines.spark.tasks import Batches
+
+_PACKED = T.StructType().add("rows", "long").add("bytes", "long").add("content", "binary")
+
+
+class SparkTally(SparkFrame):
+    def __init__(self, counts: DataFrame, origin: SparkFrame) -> None:
+        super().__init__(counts, origin.conventions, origin.notes, origin)
+        pack = partial(_pack, bridge.arrow_schema(counts.schema))
+        self._packed = keep(bridge.map_batches(counts, pack, _PACKED))
+
+    @cached_property
+    def df(self) -> DataFrame:
+        return bridge.map_batches(*self._reader(), self._df.schema)
+
+    def count(self) -> int:
+        return self._sizes[0]
+
+    def collect(self, max_bytes: int) -> pa.Table | None:
+        if self._sizes[1] > min(max_bytes, result_limit(self.spark)):
+            return None
+        packed = bridge.to_table(self._packed.select("content"))
+        return concatenate(list(_unpack(iter(packed.to_batches()))), self.schema)
+
+    def release(self) -> None:
+        self._packed.unpersist()
+
+    def _reader(self) -> Reader:
+        return self._packed.select("content"), _unpack
+
+    @cached_property
+    def _sizes(self) -> tuple[int, int]:
+        with input_errors():
+            rows, size = self._packed.agg(F.sum("rows"), F.sum("bytes")).collect()[0]
+        return rows or 0, size or 0
+
+
+def _pack(schema: pa.Schema, batches: Batches) -> Iterator[pa.Table]:
+    for table in bridge.tables_of(batches, schema):
+        columns = [c.dictionary_encode() if c.type == pa.string() else c for c in table.columns]
+        encoded, sink = pa.table(columns, names=schema.names), pa.BufferOutputStream()
+        with pa.ipc.new_stream(sink, encoded.schema) as stream:
+            stream.write_table(encoded)
+        content = sink.getvalue().to_pybytes()
+        yield pa.table({"rows": [len(table)], "bytes": [len(content)], "content": [content]})
+
+
+def _unpack(batches: Batches) -> Iterator[pa.Table]:
+    for batch in batches:
+        for content in batch.column(0):  # copied, so that the arrays are aligned
+            yield pa.ipc.open_stream(pa.py_buffer(content.as_py())).read_all()
