@@ -1,0 +1,43 @@
+"""Imports point down the list in docs/architecture.md."""
+
+import ast
+from pathlib import Path
+
+PACKAGE = Path(__file__).parents[2] / "mlh_spark"
+LAYERS = [
+    {"cli", "ml"},
+    {"api"},
+    {"ops", "report"},
+    {"engines"},
+    {"model"},
+    {"methods", "conjugate", "contingency"},
+    {"data"},
+    {"formula"},
+    {"core"},
+]
+RANK = {part: rank for rank, parts in enumerate(LAYERS) for part in parts}
+
+
+def imports():
+    for path in PACKAGE.glob("*/**/*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom):
+                yield path.relative_to(PACKAGE), node.module.split(".")
+            elif isinstance(node, ast.Import):
+                yield from ((path.relative_to(PACKAGE), a.name.split(".")) for a in node.names)
+
+
+def test_no_part_imports_one_above_it():
+    upward = [
+        f"{path} imports {'.'.join(module)}"
+        for path, module in imports()
+        if module[0] == "mlh_spark" and len(module) > 1 and module[1] in RANK
+        if RANK[module[1]] < RANK[path.parts[0]]
+    ]
+    assert upward == []
+
+
+def test_pyspark_stays_out_of_the_shared_code():
+    users = {path.parts[0] for path, module in imports() if module[0] == "pyspark"}
+    assert "engines" in users
+    assert max(RANK[part] for part in users) == RANK["engines"]
