@@ -42,7 +42,7 @@ class Target:
 
     def at(self, logs: np.ndarray) -> tuple[Whitening, float]:
         """The map at these log variances, and their log density but for the remainder."""
-        gammas, variances = np.zeros(len(self.reference.warm)), np.exp(logs)
+        gammas, variances = np.zeros(len(self.reference.sites)), np.exp(logs)
         unit = variances[-1] if self.gaussian else 1.0
         gammas[self.depths] = variances[: len(self.depths)] / unit
         whitening = Whitening(self.reference, gammas, unit)
@@ -51,11 +51,11 @@ class Target:
 
     def remainder(self, draw: Draw) -> tuple[float, Draw]:
         """The log-likelihood less the sites' quadratic, and its gradient."""
-        (tree, warm, beta, _), change = self.reference, draw.change
+        tree, beta, change = self.reference.tree, self.reference.beta, draw.change
         value, slope = 0.0, np.zeros(len(change))
         slopes = [np.zeros(len(level)) for level in tree.levels]
-        for level, (sites, *_) in zip(tree.levels, warm, strict=True):
-            if sites is None or self.gaussian:
+        for level, sites in zip(tree.levels, self.reference.sites, strict=True):
+            if sites is None:
                 continue
             groups = level.groups
             effect = draw.effects[level.depth].take(groups.node)
@@ -112,6 +112,8 @@ def run_chain(
 def _state(
     target: Target, logs: np.ndarray, whitening: Whitening, density: float, z: np.ndarray
 ) -> State:
+    if target.gaussian:  # its sites are exact
+        return State(logs, whitening, density, z, 0.0, Draw(np.zeros(0), []))
     return State(logs, whitening, density, z, *target.remainder(whitening.draw(z)))
 
 

@@ -73,10 +73,11 @@ def _target(problem: Problem, start: Estimate, shard: Shard) -> Target:
     solver = Solver(shard.tree)
     solver.settle(Request(problem.layout.point(*start.parameters), start.rule))
     assert solver.warm is not None
+    sites = [state.sites for state in solver.warm]
     to_prior = problem.forest.coordinates.fixed / settings.prior_sd
     return Target(
         problem.family,
-        Reference(shard.tree, solver.warm, start.parameters.beta, to_prior.T @ to_prior),
+        Reference(shard.tree, sites, start.parameters.beta, to_prior.T @ to_prior),
         [block.depth for block in problem.layout.blocks],
         settings.prior_shape,
         settings.prior_rate,
@@ -111,7 +112,7 @@ def _summarised(problem: Problem, target: Target, start: Estimate, draws: np.nda
         "fixed": fixed,
         "levels": _level_rows(problem, dict(zip(target.depths, spreads, strict=False))),
         "traces": rows[:, :: -(-length // TRACE_LENGTH)].tolist(),
-        "details": {"chains": chains, "draws": length, "worst_r_hat": worst, "least_ess": least},
+        "details": {"chains": chains, "draws": length},
     }
     warnings = _prior_warnings(problem, start, sd)
     if worst > GOOD_R_HAT or least < GOOD_SIZE:
