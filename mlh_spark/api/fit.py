@@ -106,7 +106,7 @@ def fit_frame(
             forest=forest,
             tasks=tasks_for(frame),
             flat=_flat_beta(prepared, forest.census),
-            start=start and _warm_start(start, prepared, roots, layout),
+            start=_warm_start(start, prepared, roots, layout) if start else None,
             options=options,
             terms=tuple(tuple(chain(*level.blocks)) for level in encoding.levels),
             task_cells=data.task_cells,

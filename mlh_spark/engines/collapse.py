@@ -47,7 +47,8 @@ class Collapser:
 
 
 def gather(source: Frame, collapse: Collapse) -> Cells:
-    return Cells.merge(source.fold(lambda table: [collapse(table)], list.__add__) or [])
+    parts: list[Cells] | None = source.fold(lambda table: [collapse(table)], lambda a, b: a + b)
+    return Cells.merge(parts or [])
 
 
 class Roots(NamedTuple):

@@ -57,7 +57,7 @@ class Correction:
         x = self.unbounded(estimate)
         if np.allclose(self.space.project(x), x, rtol=0, atol=1e-12):
             return x
-        x, rate = self.x, 1 / max(np.linalg.norm(self.slope, 2), 1)
+        x, rate = self.x, 1 / max(float(np.linalg.norm(self.slope, 2)), 1)
         for _ in range(PLAIN_ROUNDS):
             gap = estimate - self.mean - self.slope @ (x - self.x)
             x, last = self.space.project(x + rate * gap), x

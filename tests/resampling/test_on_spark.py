@@ -53,6 +53,7 @@ def test_coarse_rows_and_replicates_that_do_not_fit_a_task(spark, plan):
 @pytest.mark.parametrize("budget", ["1k", "1m"])
 def test_kf_c_on_plan_subtrees(spark, budget):
     rows, text = ragged(3, "binomial", top=12, coarse=0.3), formula("binomial")
+    rows = rows.dropna(subset="a")  # the first shuffle then has no row to move
     settings = {"method": "kf-c", "grid": "0.4,0.9/0.5/0.6", "coarse": "random"}
     local = mlh.fit(rows, text, **settings)
     with setting(spark, "spark.mlh.driverBudget", budget):
