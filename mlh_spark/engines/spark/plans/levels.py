@@ -9,8 +9,8 @@ keep the query plans short but go with a lost executor; they are then made again
 
 import logging
 import operator
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from functools import partial, reduce
 from typing import NoReturn, TypeVar
@@ -81,8 +81,8 @@ class LevelsForest(Settler):
     def sweep(self, point: Point, renewal: Renewal | None, cold: bool) -> Totals:
         if cold:
             self._forget()
-        self._sweep(Visit(point, renewal, rising=True, falling=False))
-        return reduce(operator.add, fetch(*(only(out, "totals") for out in self._latest.values())))
+        with self._swept(Visit(point, renewal, rising=True, falling=False)) as parcels:
+            return reduce(operator.add, fetch(only(parcels, "totals")))
 
     def fold(self, function: object, merge: object) -> NoReturn:
         raise NotImplementedError("plan levels holds no whole subtrees")
@@ -93,13 +93,12 @@ class LevelsForest(Settler):
     def nodes(self, request: Request, variance: float) -> SparkFrame:
         def make(request: Request) -> SparkFrame:
             Settler.settle(self, request)
-            self._sweep(
-                Visit(replace(request.point, all_columns=True), None, True, False, variance)
-            )
-            tables = SparkFrame(union(only(out, "nodes") for out in self._latest.values()))
-            schema = node_schema(self.coordinates.widths[-1])
-            frame = tables.map(lambda table: pa.concat_tables(contents(table)), schema)
-            frame.df.persist(StorageLevel.MEMORY_AND_DISK_2).count()  # it cannot be made again
+            point = replace(request.point, all_columns=True)
+            with self._swept(Visit(point, None, True, False, variance)) as parcels:
+                schema = node_schema(self.coordinates.widths[-1])
+                tables = SparkFrame(only(parcels, "nodes"))
+                frame = tables.map(lambda table: pa.concat_tables(contents(table)), schema)
+                frame.df.persist(StorageLevel.MEMORY_AND_DISK_2).count()  # it cannot be made again
             self._latest = {}  # the frame's plan refers to these, and takes them with it
             return frame
 
@@ -110,20 +109,29 @@ class LevelsForest(Settler):
         for built in self._built.values():
             built.unpersist()
 
-    def _sweep(self, up: Visit) -> None:
+    @contextmanager
+    def _swept(self, up: Visit) -> Iterator[DataFrame]:
+        """What every level makes on the way down. The block's one action runs the whole sweep."""
         turn, down = replace(up, falling=True), replace(up, rising=False, falling=True)
         upward = [(depth, up) for depth in reversed(self._depths[1:])]
+        downward = [(depth, down) for depth in self._depths[1:]]
+        kinds = ["station"] if up.variance is None else ["station", "names"]
         messages: list[DataFrame] = []
-        for depth, visit in [*upward, (1, turn), *((depth, down) for depth in self._depths[1:])]:
-            kinds = ["station", "names"] if visit.variance is not None else ["station"]
-            resident = self._built[depth].where(F.col("kind").isin(kinds))
-            before = self._latest.get(depth)
-            mail = messages + ([only(before, "state")] if before else [])
+        spent: list[DataFrame] = []
+        try:
             with self._fixed_partitions(), input_errors():
-                out = self._post.visit(visit, resident, self._post.deliver(*mail) if mail else None)
-                self._latest[depth] = out.localCheckpoint()
-            self._drop(before)
-            messages = [only(self._latest[depth], "message")]
+                for depth, visit in [*upward, (1, turn), *downward]:
+                    if depth in self._latest:
+                        spent.append(self._latest[depth])
+                        messages.append(only(spent[-1], "state"))
+                    mail = self._post.deliver(*messages) if messages else None
+                    resident = self._built[depth].where(F.col("kind").isin(kinds))
+                    out = self._post.visit(visit, resident, mail).localCheckpoint(eager=False)
+                    self._latest[depth], messages = out, [only(out, "message")]
+                yield union(self._latest.values())
+        finally:
+            for checkpoint in spent:
+                self._drop(checkpoint)
 
     def _surviving(self, request: Request, work: Callable[[Request], T]) -> T:
         for _ in range(MAX_LOSSES):
@@ -144,7 +152,7 @@ class LevelsForest(Settler):
         while self._latest:
             self._drop(self._latest.popitem()[1])
 
-    def _drop(self, checkpoint: DataFrame | None) -> None:
+    def _drop(self, checkpoint: DataFrame) -> None:
         """Free a checkpoint now. Spark Connect does so itself when the frame is collected."""
-        if checkpoint is not None and not is_connect(self._spark):
+        if not is_connect(self._spark):
             checkpoint._jdf.queryExecution().logical().rdd().unpersist(False)
