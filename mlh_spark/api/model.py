@@ -7,6 +7,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from mlh_spark.api.evaluate import evaluate_frame
+from mlh_spark.api.rank import rank_frame
 from mlh_spark.data.files.output import check_target, replacing
 from mlh_spark.data.frame import Frame
 from mlh_spark.data.problems import Problems
@@ -23,7 +24,6 @@ from mlh_spark.model.fitted import Fitted
 from mlh_spark.model.predictions import Predictor
 from mlh_spark.model.registry import model_folder
 from mlh_spark.model.summary import Summary
-from mlh_spark.ops.rank import rank_frame
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession

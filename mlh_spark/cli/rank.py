@@ -52,8 +52,8 @@ def command(
 ) -> None:
     """Write the best K rows of CANDIDATES in each group, with predict's columns and a rank."""
     from mlh_spark.api.model import load
+    from mlh_spark.api.rank import rank_frame
     from mlh_spark.engines.sources import check_target, session_of
-    from mlh_spark.ops.rank import rank_frame
 
     values = _values(settings)
     frame = source.open(candidates)

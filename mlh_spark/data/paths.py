@@ -70,7 +70,7 @@ class Paths:
         """A hash of each path's first `width` labels, the same on every machine."""
         hashes = np.zeros(len(self), np.uint64)
         for row, labels in zip(self.codes[:width], self.labels, strict=False):
-            hashes = mix(hashes ^ np.append(_hash_labels(labels), np.uint64(0))[row])
+            hashes = mix(hashes ^ np.append(hash_labels(labels), np.uint64(0))[row])
         return hashes
 
     def differs(self, width: int) -> np.ndarray:
@@ -126,7 +126,7 @@ def _translate(codes: np.ndarray, old: pa.Array, new: pa.Array) -> np.ndarray:
     return np.append(to_numpy(pc.index_in(old, new), ABSENT), np.int32(ABSENT))[codes]
 
 
-def _hash_labels(labels: pa.Array) -> np.ndarray:
+def hash_labels(labels: pa.Array) -> np.ndarray:
     if not len(labels):
         return np.empty(0, np.uint64)
     _, offsets, text = labels.buffers()

@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from mlh_spark.core.hashing import hash_texts, mix
+from mlh_spark.core.hashing import mix
 from mlh_spark.data.encoding import Encoding
 from mlh_spark.data.frame import Conventions, Frame
+from mlh_spark.data.paths import hash_labels
 from mlh_spark.data.problems import Problems
 from mlh_spark.data.sheet import Sheet
 from mlh_spark.data.totals import Moments
@@ -90,10 +91,6 @@ def _row_hashes(sheet: Sheet, names: list[str]) -> np.ndarray:
     hashes = np.zeros(sheet.size, np.uint64)
     for name in names:
         codes, labels, _ = read_labels(sheet.column(name), sheet.conventions)
-        of_label = np.zeros(len(labels) + 1, np.uint64)  # the last stands for a missing value
-        if len(labels):
-            _, offsets, text = labels.buffers()
-            bounds = np.frombuffer(offsets, np.int32, len(labels) + 1, 4 * labels.offset)
-            of_label[:-1] = hash_texts(np.frombuffer(text, np.uint8), bounds)
+        of_label = np.append(hash_labels(labels), np.uint64(0))  # the last is a missing value's
         hashes = mix(hashes ^ of_label[codes])
     return hashes

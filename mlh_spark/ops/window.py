@@ -83,9 +83,10 @@ def read_window(
     column, names = source_columns([dates.name], frame.schema), columns_of(frame.schema)
     add_day = partial(_with_day, column[0], order, frame.conventions, days)
     with ExitStack() as stack:
-        rows = frame.select([*names, *column])
-        if folders is not None:  # few values, so the engine can count the raw rows itself
-            rows = rows.tally([*names, *column])
+        if folders is None:
+            rows = frame.select([*names, *column])
+        else:  # few values, so the engine can count the raw rows itself
+            rows = frame.tally([*names, *column])
             stack.callback(rows.release)
         rows = rows.map(add_day, rows.schema.append(pa.field(DAY, pa.int32())))
         if folders is None:

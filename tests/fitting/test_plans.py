@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import mlh_spark as mlh
-from mlh_spark.engines.spark.plans.parcels import Post
+from mlh_spark.engines.spark.parcels import Post
 from mlh_spark.engines.spark.session import setting
 from tests.fitting.support import as_table, estimates, formula, ragged
 

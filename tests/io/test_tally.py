@@ -100,3 +100,39 @@ for path in {str(tmp_path)!r}, {str(data / "cbpp.csv")!r}:
 print([name for name in ("pandas", "pyspark") if name in sys.modules])
 """
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "[]\n"
+
+
+@pytest.mark.parametrize("reader", ["true", "false"])
+def test_both_of_sparks_readers_count_equal_rows_of_many_files_once(
+    spark, tmp_path, monkeypatch, reader
+):
+    from mlh_spark.engines.spark import arrow_tally
+    from mlh_spark.engines.spark.session import setting
+
+    monkeypatch.setattr(arrow_tally, "TASK_ROWS", 300)
+    monkeypatch.chdir(tmp_path)  # not the executors' working folder
+    random, tables = np.random.default_rng(0), []
+    values = {
+        "a.b": ["007", "7", "é", "", None],
+        "id": [2**53, 2**53 + 1, None, -1],
+        "x": [0.5, None, 1e300],
+        "flag": [True, False, None],
+        "nothing": pa.nulls(1, pa.string()),
+    }
+    for day, size in enumerate([500, 0, 300, 400, 20, 1]):
+        columns = {
+            n: pa.array(v).take(random.integers(len(v), size=size)) for n, v in values.items()
+        }
+        table, folder = pa.table(columns), tmp_path / "log 1%20" / f"day={day % 2}"
+        folder.mkdir(parents=True, exist_ok=True)
+        order = table.column_names[:: -1 if day == 2 else 1]
+        pq.write_table(table.select(order), folder / f"{day}.parquet", row_group_size=128)
+        tables.append(table.append_column("day", pa.array([str(day % 2)] * size, pa.string())))
+    whole = pa.concat_tables(tables)
+    with setting(spark, "spark.mlh.arrowReader", reader):
+        found = open_frame("log 1%20", engine="spark").tally(whole.column_names)
+    plan = found.df._jdf.queryExecution().analyzed().toString()
+    assert ("parquet" in plan.lower()) == (reader == "false")
+    assert counts(found) == expected_counts(whole)
+    assert counts(found.tally(["flag"])) == expected_counts(whole.select(["flag"]))
+    found.release()

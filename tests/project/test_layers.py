@@ -6,8 +6,9 @@ from pathlib import Path
 PACKAGE = Path(__file__).parents[2] / "mlh_spark"
 LAYERS = [
     {"cli", "ml"},
+    {"ops"},
     {"api"},
-    {"ops", "report"},
+    {"report"},
     {"engines"},
     {"model"},
     {"methods", "conjugate", "contingency"},

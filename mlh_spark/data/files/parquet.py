@@ -23,6 +23,7 @@ _open = partial(pq.ParquetFile, coerce_int96_timestamp_unit="us")  # as Spark re
 @dataclass(frozen=True)
 class Parquet:
     schema: pa.Schema
+    rows: int
     packed: bool  # the whole file is gzipped
     spark_schema: bytes | None  # as JSON, if Spark wrote the file
 
@@ -55,7 +56,9 @@ def inspect(store: Store, file: DataFile, packed: bool) -> Parquet:
             content = MAGIC + store.read_bytes(file.path, file.size - length)
         footer = _open(pa.BufferReader(content))
         from_spark = (footer.metadata.metadata or {}).get(_SPARK_SCHEMA)
-        return Parquet(plain_schema(footer.schema_arrow), packed, from_spark)
+        return Parquet(
+            plain_schema(footer.schema_arrow), footer.metadata.num_rows, packed, from_spark
+        )
 
 
 def _unpacked(path: str) -> pa.Buffer:

@@ -4,17 +4,20 @@ Each table is collapsed on its own thread. The results are merged whenever they 
 been merged so far, so the work is linear in the rows and the memory in the distinct rows.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from mlh_spark.core.hashing import hash_rows, mix
 from mlh_spark.data.arrow import plain_type
 from mlh_spark.data.buffers import to_arrow, to_numpy
+from mlh_spark.data.cells import places_by_bucket
 from mlh_spark.data.distinct import distinct_rows, run_starts
 from mlh_spark.data.frame import COUNT
+from mlh_spark.data.paths import hash_labels
 from mlh_spark.engines.local.threads import map_ahead
 from mlh_spark.errors import InputError
 
@@ -52,8 +55,7 @@ def collapse(table: pa.Table, names: Sequence[str]) -> Counted:
     return Counted(_unpack(key[starts], columns), np.diff(starts, append=len(key)))
 
 
-def merge_all(parts: Iterable[Counted], names: Sequence[str]) -> pa.Table | None:
-    """The tally, with strings encoded by one sorted dictionary a column; None without parts."""
+def merged(parts: Iterable[Counted]) -> Counted | None:
     held: list[Counted] = []
     rows, limit = 0, MERGE_ROWS
     for part in parts:
@@ -63,10 +65,42 @@ def merge_all(parts: Iterable[Counted], names: Sequence[str]) -> pa.Table | None
             limit = max(MERGE_ROWS, 3 * rows)
         held.append(part)
         rows += len(part.counts)
-    if not held:
+    return _merge(held) if held else None
+
+
+def merge_all(parts: Iterable[Counted], names: Sequence[str]) -> pa.Table | None:
+    """The tally, with strings encoded by one sorted dictionary a column; None without parts."""
+    if (whole := merged(parts)) is None:
         return None
-    columns, counts = _merge(held)
+    columns, counts = whole
     return pa.Table.from_arrays([*map_ahead(_decode, columns), to_arrow(counts)], [*names, COUNT])
+
+
+def split(counted: Counted, buckets: int) -> Iterator[tuple[int, Counted]]:
+    """Divide the rows by a hash of their values, so that equal rows of any tallies meet."""
+    hashes = np.zeros(len(counted.counts), np.uint64)
+    for codes, values in counted.columns:
+        if values.type == pa.string():
+            of_value = hash_labels(values)
+        else:
+            of_value = hash_rows(to_numpy(values).astype(float)[:, None])
+        hashes = mix(hashes ^ of_value[codes])
+    bucket_of = (hashes % np.uint64(buckets)).astype(np.min_scalar_type(-buckets))
+    for bucket, rows in places_by_bucket(bucket_of):
+        columns = [_in_use(Coded(codes[rows], values)) for codes, values in counted.columns]
+        yield bucket, Counted(columns, counted.counts[rows])
+
+
+def _in_use(column: Coded) -> Coded:
+    codes, values = column
+    if len(values) > 8 * len(codes):
+        kept, codes = np.unique(codes, return_inverse=True)
+    else:
+        used = np.zeros(len(values), bool)
+        used[codes] = True
+        kept, codes = np.flatnonzero(used), (np.cumsum(used, dtype=np.int32) - 1)[codes]
+    values = values.take(to_arrow(kept))
+    return Coded(_narrow(codes, values), values)
 
 
 def _count(columns: Sequence[Coded], counts: np.ndarray) -> Counted:

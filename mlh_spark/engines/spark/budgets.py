@@ -19,11 +19,20 @@ class Budget(NamedTuple):
 DRIVER = Budget("spark.mlh.driverBudget", "512m", True)  # the cells of plan `driver`
 TASK = Budget("spark.mlh.taskBudget", "64m", False)  # the cells of one task
 BROADCAST = Budget("spark.mlh.broadcastBudget", "128m", True)  # a node table sent to every task
+ARROW_READER = "spark.mlh.arrowReader"
 
 
 def budget(spark: SparkSession, which: Budget) -> int:
     size = _size(spark, which.key, which.default)
     return int(min(size, result_limit(spark))) if which.to_driver else max(size, 1)
+
+
+def arrow_reader(spark: SparkSession) -> bool:
+    """Whether tasks may count Parquet files with Arrow, outside the Java heap."""
+    text = (spark.conf.get(ARROW_READER, None) or "true").strip().lower()
+    if text not in ("true", "false"):
+        raise InputError(f"{ARROW_READER} must be true or false, not {text!r}")
+    return text == "true"
 
 
 def result_limit(spark: SparkSession) -> float:

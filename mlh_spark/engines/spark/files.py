@@ -6,17 +6,20 @@ from functools import cached_property, partial, reduce
 import pyarrow as pa
 from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import types as T
 
 from mlh_spark.data.files.fileset import FileSet, Part
 from mlh_spark.data.files.listing import is_hidden
 from mlh_spark.data.files.parquet import Parquet
-from mlh_spark.data.frame import Conventions
+from mlh_spark.data.frame import COUNT, Conventions
 from mlh_spark.data.store import LocalStore
 from mlh_spark.engines.local.frame import LocalFrame
 from mlh_spark.engines.spark import bridge
+from mlh_spark.engines.spark.arrow_tally import count_files, same_on_spark, suits
 from mlh_spark.engines.spark.frame import SparkFrame
 from mlh_spark.engines.spark.scan_parquet import scan_parquet
 from mlh_spark.engines.spark.scan_text import TextScan
+from mlh_spark.engines.spark.tally import SparkTally
 from mlh_spark.errors import InputError
 
 DRIVER_BYTES = 256 << 20
@@ -50,9 +53,10 @@ class SparkFiles(SparkFrame):
 
     @cached_property
     def schema(self) -> pa.Schema:
-        return (
-            bridge.arrow_schema(self.df.schema) if self._is_parquet else self._files.survey.schema
-        )
+        surveyed = self._files.survey.schema
+        if self._is_parquet and not same_on_spark(surveyed):
+            return bridge.arrow_schema(self.df.schema)
+        return surveyed
 
     @property
     def conventions(self) -> Conventions:
@@ -79,6 +83,13 @@ class SparkFiles(SparkFrame):
         if self._is_parquet or not names:
             return super().select(names)
         return self._derive(self._read(fields))
+
+    def tally(self, names: Sequence[str]) -> SparkFrame:
+        fields = self._files.fields(names)
+        if COUNT in self._files.survey.schema.names or not suits(self._spark, self._files, fields):
+            return super().tally(names)
+        columns = bridge.spark_schema(fields.append(pa.field(COUNT, pa.int64())), T.StructType())
+        return SparkTally(count_files(self._spark, self._files, fields), columns, self)
 
     @property
     def _is_parquet(self) -> bool:

@@ -105,7 +105,7 @@ class SparkFrame:
         counts = groups.agg(total.alias(COUNT))
         if not keys:  # Spark gives a row even for no rows
             counts = counts.where(F.col(COUNT) > 0)
-        return SparkTally(counts.toDF(*keys, COUNT), self)
+        return SparkTally.of_counts(counts.toDF(*keys, COUNT), self)
 
     def count(self) -> int:
         with input_errors():

@@ -19,9 +19,10 @@ from mlh_spark.engines.local.forest import MemoryForest
 from mlh_spark.engines.local.frame import LocalFrame
 from mlh_spark.engines.spark.budgets import DRIVER, TASK, budget, megabytes
 from mlh_spark.engines.spark.frame import SparkFrame
+from mlh_spark.engines.spark.parcels import balanced
 from mlh_spark.engines.spark.plans.coarse import assigned, unpack
 from mlh_spark.engines.spark.plans.levels import LevelsForest
-from mlh_spark.engines.spark.plans.subtrees import SLOTS, SubtreesForest, pack, slot_of
+from mlh_spark.engines.spark.plans.subtrees import SLOTS, SubtreesForest, slot_of
 from mlh_spark.engines.spark.session import slots
 from mlh_spark.engines.subtrees import Plan
 from mlh_spark.errors import InputError
@@ -79,7 +80,8 @@ def plan_on_spark(
     buckets = min(cores * -(-total // (cores * task)), -(-total // LEAST_TASK_BYTES))
     task_cells = cache(partial(gather, source, collapse)) if total <= min(task, driver) else None
     if plan == "subtrees":
-        forest: Plan = SubtreesForest(source, collapse, coordinates, pack(sizes.by_slot, buckets))
+        bucket_of = balanced(sizes.by_slot, buckets)
+        forest: Plan = SubtreesForest(source, collapse, coordinates, bucket_of)
     else:
         spread = min(-(-largest // task), buckets)
         forest = LevelsForest(source, collapse, coordinates, sizes.no_cells, buckets, spread)

@@ -11,7 +11,7 @@ from mlh_spark.data.coarse import Assignment, unmarked
 from mlh_spark.data.paths import Paths
 from mlh_spark.engines.collapse import Collapser
 from mlh_spark.engines.spark.frame import SparkFrame
-from mlh_spark.engines.spark.plans.parcels import Mail, Parcel, Post, contents, union
+from mlh_spark.engines.spark.parcels import Mail, Parcel, Post, contents, union
 
 
 def assigned(tally: SparkFrame, collapser: Collapser, buckets: int) -> SparkFrame:

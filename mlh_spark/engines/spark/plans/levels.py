@@ -27,7 +27,7 @@ from mlh_spark.data.shards import Census, Coordinates
 from mlh_spark.engines.collapse import Collapse
 from mlh_spark.engines.spark.errors import input_errors
 from mlh_spark.engines.spark.frame import SparkFrame
-from mlh_spark.engines.spark.plans.parcels import Post, contents, fetch, only, union
+from mlh_spark.engines.spark.parcels import Post, contents, fetch, only, union
 from mlh_spark.engines.spark.plans.stations import Routes, Visit
 from mlh_spark.engines.spark.session import is_connect, setting
 from mlh_spark.model.nodes import node_schema

@@ -16,7 +16,7 @@ from mlh_spark.core.tree import Tree
 from mlh_spark.data.cells import Cells, places_by_bucket
 from mlh_spark.data.paths import PathIndex, Paths
 from mlh_spark.data.shards import Coordinates, Nodes, Shard
-from mlh_spark.engines.spark.plans.parcels import Mail, Parcel
+from mlh_spark.engines.spark.parcels import Mail, Parcel
 from mlh_spark.model.nodes import node_table
 
 

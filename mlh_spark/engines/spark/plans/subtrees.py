@@ -4,7 +4,6 @@ A task settles its sites from a cold start every time. That costs less than movi
 passes, and makes it a pure function of its cells and the request.
 """
 
-import heapq
 import operator
 from collections.abc import Callable, Iterator
 from functools import partial, reduce
@@ -20,7 +19,7 @@ from mlh_spark.data.cells import Cells
 from mlh_spark.data.shards import Census, Coordinates, Shard
 from mlh_spark.engines.collapse import Collapse
 from mlh_spark.engines.spark.frame import SparkFrame
-from mlh_spark.engines.spark.plans.parcels import Mail, Parcel, Post, contents
+from mlh_spark.engines.spark.parcels import Mail, Parcel, Post, contents
 from mlh_spark.engines.subtrees import cut_between_subtrees, settle_shard, shard_nodes
 from mlh_spark.model.nodes import node_schema
 
@@ -31,15 +30,6 @@ SLOTS = 1 << 16  # top-level nodes are hashed into slots, and slots are packed i
 
 def slot_of(cells: Cells, width: int) -> np.ndarray:
     return (cells.paths.hashes(width) % np.uint64(SLOTS)).astype(np.intp)
-
-
-def pack(sizes: np.ndarray, buckets: int) -> np.ndarray:
-    """Each slot's bucket: the largest slots first, each into the emptiest bucket."""
-    loads, bucket_of = [(0.0, bucket) for bucket in range(buckets)], np.zeros(SLOTS, np.int32)
-    for slot in np.argsort(-sizes)[: np.count_nonzero(sizes)]:
-        load, bucket_of[slot] = loads[0]
-        heapq.heapreplace(loads, (load + sizes[slot], loads[0][1]))
-    return bucket_of
 
 
 class SubtreesForest:

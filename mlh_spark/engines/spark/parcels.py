@@ -4,6 +4,7 @@ A Python call or a Spark row for each node would cost a hundred times the arithm
 pickled by the job's own tasks and never outlive it.
 """
 
+import heapq
 import pickle
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
@@ -13,11 +14,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-from pyspark.sql import DataFrame
+from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
+from mlh_spark.engines.spark import bridge
 from mlh_spark.engines.spark.errors import input_errors
 from mlh_spark.engines.spark.frame import SparkFrame
+from mlh_spark.engines.spark.tasks import Batches
 
 SCHEMA = pa.schema(
     [
@@ -57,6 +60,18 @@ class Post:
 
         return frame.map(pack, SCHEMA).df
 
+    def originate(
+        self, spark: SparkSession, function: Callable[[int], Iterable[Parcel]]
+    ) -> DataFrame:
+        """The parcels that one task for each bucket makes from the bucket's number alone."""
+
+        def run(batches: Batches) -> Iterator[pa.Table]:
+            for bucket in (bucket for batch in batches for bucket in batch.column(0).to_pylist()):
+                yield pa.Table.from_pydict(self._rows(function(bucket), bucket), SCHEMA)
+
+        numbers = spark.range(0, self.buckets, 1, self.buckets)
+        return bridge.map_batches(numbers, run, bridge.spark_schema(SCHEMA, like=numbers.schema))
+
     def deliver(self, *parcels: DataFrame) -> DataFrame:
         return union(parcels).repartition(self.buckets, "address")
 
@@ -93,6 +108,15 @@ class Post:
             "sender": np.full(len(parcels), sender, np.int32),
             "content": [pickle.dumps(parcel.content, protocol=5) for parcel in parcels],
         }
+
+
+def balanced(sizes: np.ndarray, buckets: int) -> np.ndarray:
+    """Each item's bucket: the largest items first, each into the emptiest bucket."""
+    loads, bucket_of = [(0.0, bucket) for bucket in range(buckets)], np.zeros(len(sizes), np.int32)
+    for item in np.argsort(-sizes)[: np.count_nonzero(sizes)]:
+        load, bucket_of[item] = loads[0]
+        heapq.heapreplace(loads, (load + sizes[item], loads[0][1]))
+    return bucket_of
 
 
 def only(parcels: DataFrame, kind: str) -> DataFrame:

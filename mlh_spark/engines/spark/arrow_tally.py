@@ -1,0 +1,83 @@
+"""Counting the rows of Parquet files in Spark tasks that read them with Arrow.
+
+Spark's reader decodes every label before it groups by them. Arrow keeps the files' dictionary
+codes, which is about ten times as fast. Each task counts some files as the local engine would, and
+a shuffle brings equal rows together.
+"""
+
+import pickle
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import chain
+
+import numpy as np
+import pyarrow as pa
+from pyspark.sql import DataFrame, SparkSession
+
+from mlh_spark.data.files.fileset import FileSet, Part
+from mlh_spark.data.files.parquet import Parquet
+from mlh_spark.data.store import LocalStore
+from mlh_spark.engines.local.tally import collapse, merge_all, merged, split
+from mlh_spark.engines.spark.budgets import arrow_reader
+from mlh_spark.engines.spark.parcels import Parcel, Post, balanced
+from mlh_spark.engines.spark.session import slots
+from mlh_spark.engines.spark.tally import pack_tables
+from mlh_spark.engines.spark.tasks import Batches
+
+TASK_ROWS = 1 << 23  # a task holds the distinct ones in memory; a file may have twice as many
+_PLAIN = (pa.string(), pa.bool_(), pa.float32(), pa.float64())
+
+
+def same_on_spark(schema: pa.Schema) -> bool:
+    return all(kind in _PLAIN or pa.types.is_signed_integer(kind) for kind in schema.types)
+
+
+def suits(spark: SparkSession, files: FileSet, schema: pa.Schema) -> bool:
+    """Whether Arrow can open the files, and these columns are the same in Spark's types."""
+    return (
+        isinstance(files.store, LocalStore)
+        and len(schema) > 0
+        and same_on_spark(schema)
+        and all(isinstance(part.layout, Parquet) for part in files.survey.parts)
+        and max(map(_rows, files.survey.parts)) <= 2 * TASK_ROWS
+        and arrow_reader(spark)
+    )
+
+
+def count_files(spark: SparkSession, files: FileSet, schema: pa.Schema) -> DataFrame:
+    """The distinct rows with their counts, as a `SparkTally` holds them."""
+    parts = [_from_anywhere(files, part) for part in files.survey.parts]
+    rows, cores = np.array([_rows(part) for part in parts]), slots(spark)
+    task_of = balanced(rows, cores * max(1, -(-int(rows.sum()) // (cores * TASK_ROWS))))
+    post = Post(int(task_of.max()) + 1)
+    shares = [pickle.dumps(_chosen(parts, task_of == task)) for task in range(post.buckets)]
+    buckets, names = post.buckets, schema.names
+
+    def count(task: int) -> Iterator[Parcel]:
+        pieces = chain.from_iterable(part.pieces(schema) for part in pickle.loads(shares[task]))
+        tables = (piece() for piece in pieces)
+        counted = merged(collapse(table, names) for table in tables if table.num_rows)
+        for bucket, part in split(counted, buckets) if counted else ():
+            yield Parcel(bucket, "counts", part)
+
+    def merge(batches: Batches) -> Iterator[pa.Table]:
+        arrived = (pickle.loads(content.as_buffer()) for b in batches for content in b.column(0))
+        if (table := merge_all(arrived, names)) is not None:
+            yield table
+
+    return pack_tables(post.deliver(post.originate(spark, count)).select("content"), merge)
+
+
+def _rows(part: Part) -> int:
+    assert isinstance(part.layout, Parquet)
+    return part.layout.rows
+
+
+def _chosen(parts: Sequence[Part], wanted: np.ndarray) -> list[Part]:
+    return [parts[place] for place in np.flatnonzero(wanted)]
+
+
+def _from_anywhere(files: FileSet, part: Part) -> Part:
+    """Executors have working folders of their own."""
+    path = files.store.resolve(part.file.path, follow_links=False).removeprefix("file:")
+    return replace(part, file=part.file._replace(path=path))
