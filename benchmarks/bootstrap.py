@@ -1,25 +1,19 @@
-"""The whole `kf-b` correction of the immunization model against `glmer`, as a ratio within one run.
+"""The `kf-b` correction against `glmer`.
 
-    python benchmarks/bootstrap.py [--glmer-fits 3]
-
-`mlh fit` is timed as a whole process, and `glmer` inside R, without its start or its reading. The
-status is 1 if the correction takes longer than 15 `glmer` fits. It needs R with lme4.
+`mlh fit` is timed as a whole process, and `glmer` inside R, without its start or its reading.
 """
 
-import argparse
-import json
 import statistics
 import subprocess
-import sys
-import time
-from pathlib import Path
 
-DATA = Path(__file__).parent.parent / "tests" / "data" / "guImmun.csv"
+from benchmarks.bench import Bench, table
+from benchmarks.processes import ROOT, Contender, has_r_package, mlh
+
+DATA = ROOT / "tests" / "data" / "guImmun.csv"
 FORMULA = (
     "immun ~ kid2p + mom25p + ord + ethn + momEd + husEd + momWork + rural + pcInd81"
     " + (1 | comm/mom)"
 )
-MAX_FITS = 15
 
 GLMER = """
 suppressMessages(library(lme4))
@@ -33,29 +27,15 @@ for (i in seq_len(as.integer(given[3]))) {
 """
 
 
-def output_of(*command: str) -> str:
-    return subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
-
-
-def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--glmer-fits", type=int, default=3, help="how many to take the median of")
-    count = parser.parse_args().glmer_fits
-
-    fit = ["fit", str(DATA), "--formula", FORMULA, "--method", "kf-b", "--engine", "local"]
-    start = time.perf_counter()
-    summary = json.loads(output_of(sys.executable, "-m", "mlh_spark", *fit, "--json"))
-    ours = time.perf_counter() - start
-    times = output_of("Rscript", "-e", GLMER, str(DATA), FORMULA, str(count))
-    glmer = statistics.median(map(float, times.split()))
-
-    sds = ", ".join(f"{level['sd'][0]:.2f}" for level in summary["levels"])
-    print("| `kf-b` | replicates | sd | one `glmer` fit | `kf-b` in `glmer` fits |")
-    print("| --- | --- | --- | --- | --- |")
-    replicates = summary["details"]["replicates"]
-    print(f"| {ours:.1f} s | {replicates:,} | {sds} | {glmer:.1f} s | {ours / glmer:.2f} |")
-    return int(ours > MAX_FITS * glmer or not summary["converged"])
-
-
-if __name__ == "__main__":
-    sys.exit(main())
+def correction(bench: Bench) -> None:
+    """The whole kf-b correction of the immunization model, beside one glmer fit of it."""
+    (ours,) = bench.race(Contender("kf-b", mlh("fit", DATA, "--formula", FORMULA, "--method=kf-b")))
+    if not ours.result["converged"]:
+        raise RuntimeError("kf-b did not converge")
+    row = [ours.time_text, f"{ours.result['details']['replicates']:,}", "not run"]
+    if has_r_package("lme4"):
+        command = ["Rscript", "-e", GLMER, str(DATA), FORMULA, str(bench.repeats)]
+        glmer = statistics.median(map(float, subprocess.check_output(command, text=True).split()))
+        row[-1] = f"{glmer:.1f} s"
+        bench.at_most("kf-b ÷ one glmer fit", ours.seconds / glmer, 15)
+    table(["kf-b", "replicates", "one glmer fit"], [row])

@@ -42,6 +42,11 @@ def standalone_cluster(worker_memory: str = "1g") -> Iterator[str]:
 
 def spark_submit(master: str) -> list[str]:
     """The start of a command that submits to the cluster. Run it in `environment()`."""
+    return [_program("spark-submit"), "--master", master, *submit_settings()]
+
+
+def submit_settings() -> list[str]:
+    """Keep the driver on loopback, and wait for both workers."""
     settings = {
         "spark.driver.host": HOST,
         "spark.driver.bindAddress": HOST,
@@ -50,8 +55,7 @@ def spark_submit(master: str) -> list[str]:
         "spark.scheduler.minRegisteredResourcesRatio": 1,
         "spark.scheduler.maxRegisteredResourcesWaitingTime": f"{START_SECONDS}s",
     }
-    flags = [f"--conf={key}={value}" for key, value in settings.items()]
-    return [_program("spark-submit"), "--master", master, *flags]
+    return [f"--conf={key}={value}" for key, value in settings.items()]
 
 
 def environment() -> dict[str, str]:

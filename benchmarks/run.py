@@ -8,8 +8,7 @@ It exits with status 1 if a ratio misses its bound. Run it with nothing else on 
 import argparse
 import importlib.util
 import sys
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -17,57 +16,12 @@ import pandas as pd
 
 import mlh_spark
 from benchmarks import workloads
-from benchmarks.processes import ROOT, Contender, has_r_package, mlh, race, submit
-from mlh_spark.data.synthetic import FORMULA, truth
-
-PEERS = ROOT / "benchmarks" / "peers"
-FLOOR = "benchmarks/peers/spark_floor.py"
-
-
-@dataclass
-class Bench:
-    folder: Path
-    repeats: int
-    peer_limit: float
-    done: dict[str, Contender] = field(default_factory=dict)
-    bounds: list[tuple[str, float, str, bool]] = field(default_factory=list)
-
-    def race(self, *contenders: Contender) -> list[Contender]:
-        """Time the contenders that no earlier section has timed."""
-        race([c for c in contenders if c.name not in self.done], self.repeats)
-        return [self.done.setdefault(contender.name, contender) for contender in contenders]
-
-    def at_most(self, what: str, value: float, bound: float) -> None:
-        self.bounds.append((what, value, f"at most {bound:g}", value <= bound))
-
-    def at_least(self, what: str, value: float, bound: float) -> None:
-        self.bounds.append((what, value, f"at least {bound:g}", value >= bound))
-
-    def fit(
-        self, plan: str, scale: float = 1, hot_share: float = 0, where: str = "", **spark: object
-    ) -> Contender:
-        """A fit that saves its model: on the local engine, or through spark-submit on a plan."""
-        log = workloads.log(self.folder, scale, hot_share)
-        name = f"{plan}, {log.name}{where}"
-        arguments = [log / "train", "--formula", FORMULA, "--overwrite", "--out", self.model(name)]
-        if plan == "local":
-            return Contender(name, mlh("fit", *arguments, "--engine", "local"))
-        return Contender(
-            name, submit("jobs/train.py", *arguments, "--plan", plan, "--json", **spark)
-        )
-
-    def model(self, name: str) -> Path:
-        return self.folder / "models" / name.replace(", ", "-")
-
-    def r_peer(self, name: str, peer: str, *files: Path) -> Contender:
-        out = self.folder / f"{peer}.json"
-        command = ["Rscript", PEERS / "r_fit.R", peer, files[0], out, *files[1:]]
-        return Contender(name, command, out, self.peer_limit)
-
-
-def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
-    lines = [header, ["---"] * len(header), *rows]
-    print("".join(f"| {' | '.join(map(str, line))} |\n" for line in lines), flush=True)
+from benchmarks.bench import FLOOR, PEERS, Bench, table, times
+from benchmarks.bootstrap import correction
+from benchmarks.cluster import standalone_cluster, submit_settings
+from benchmarks.processes import ROOT, Contender, has_r_package, mlh, submit
+from benchmarks.shrink import shrink
+from mlh_spark.data.synthetic import truth
 
 
 def estimates(contender: Contender) -> np.ndarray:
@@ -82,13 +36,6 @@ def estimates(contender: Contender) -> np.ndarray:
 def error(contender: Contender) -> str:
     known = truth()
     return f"{np.abs(estimates(contender) - [*known['fixed'], *known['sd']]).max():.3f}"
-
-
-def times(contenders: Sequence[Contender], base: Contender) -> None:
-    rows = [
-        [c.name, c.time_text, len(c.times), f"{c.seconds / base.seconds:.2f}"] for c in contenders
-    ]
-    table(["process", "median", "runs", f"÷ {base.name}"], rows)
 
 
 def peers(bench: Bench) -> None:
@@ -126,11 +73,15 @@ def peers(bench: Bench) -> None:
 
 def plans(bench: Bench) -> None:
     """Each plan through spark-submit, against Spark's floor."""
-    floor = Contender("floor", submit(FLOOR, "count", workloads.log(bench.folder, 1) / "train"))
     bounds = {"auto": 1.4, "subtrees": 2.5, "levels": 8}
-    floor, local, *fits = bench.race(floor, bench.fit("local"), *map(bench.fit, bounds))
+    own_reader = ["--conf", "spark.mlh.arrowReader=false"]  # as for HDFS, or a table
+    fits = [
+        *map(bench.fit, bounds),
+        bench.fit("auto", where=", Spark's reader", options=own_reader),
+    ]
+    floor, local, *fits = bench.race(bench.floor(), bench.fit("local"), *fits)
     times([floor, *fits], floor)
-    for (plan, bound), fit in zip(bounds.items(), fits, strict=True):
+    for (plan, bound), fit in zip(bounds.items(), fits, strict=False):
         bench.at_most(f"plan {plan} ÷ floor", fit.seconds / floor.seconds, bound)
     gap = max(np.abs(estimates(fit) - estimates(local)).max() for fit in fits)
     bench.at_most("largest difference of a plan's estimates from the local engine's", gap, 1e-4)
@@ -191,10 +142,8 @@ def gaussian(bench: Bench) -> None:
 
 def cluster(bench: Bench) -> None:
     """Scale 10 on a standalone master and two workers, with a 2 GB driver heap."""
-    from benchmarks.cluster import standalone_cluster
-
     with standalone_cluster(worker_memory="6g") as master:
-        options = ["--driver-memory", "2g", "--executor-memory", "6g"]
+        options = [*submit_settings(), "--driver-memory", "2g", "--executor-memory", "6g"]
         spark = {"where": ", cluster", "master": master, "options": options}
         fits = bench.race(*(bench.fit(plan, 10, **spark) for plan in ("subtrees", "levels")))
     rows = [[fit.name, fit.time_text, fit.result["converged"], error(fit)] for fit in fits]
@@ -203,7 +152,7 @@ def cluster(bench: Bench) -> None:
 
 SECTIONS: dict[str, Callable[[Bench], None]] = {
     section.__name__: section
-    for section in (peers, plans, scoring, scaling, gaussian, shapes, cluster)
+    for section in (peers, plans, scoring, scaling, gaussian, shapes, cluster, correction, shrink)
 }
 
 

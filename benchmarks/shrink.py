@@ -1,12 +1,5 @@
-"""`mlh.shrink` on a million synthetic groups against 100,000, as a ratio within one run.
+"""`mlh.shrink` on synthetic groups, timed inside this process."""
 
-    python benchmarks/shrink.py [--repeats 3]
-
-It exits with status 1 if a family takes more than 12 times as long on ten times the groups.
-"""
-
-import argparse
-import sys
 import time
 from typing import Any
 
@@ -14,9 +7,9 @@ import numpy as np
 import pyarrow as pa
 
 import mlh_spark as mlh
+from benchmarks.bench import Bench, table
 
 SMALL, LARGE = 100_000, 1_000_000
-MAX_RATIO = 12
 
 MODELS: dict[str, dict[str, Any]] = {
     "gaussian": {"response": "lift", "se": "se", "covariates": "x"},
@@ -48,21 +41,13 @@ def seconds(data: pa.Table, family: str) -> float:
     return time.perf_counter() - start
 
 
-def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--repeats", type=int, default=3)
-    repeats = parser.parse_args().repeats
-    tables = campaigns(SMALL), campaigns(LARGE)
-    print(f"| family | {SMALL:,} groups | {LARGE:,} groups | ratio |\n| --- | --- | --- | --- |")
-    ratios = []
+def shrink(bench: Bench) -> None:
+    """mlh.shrink on a million groups against 100,000."""
+    sizes, rows = (campaigns(SMALL), campaigns(LARGE)), []
     for family in MODELS:
-        seconds(tables[0].slice(0, 2000), family)  # imports are not part of the time
-        times = [[seconds(table, family) for table in tables] for _ in range(repeats)]
+        seconds(sizes[0].slice(0, 2000), family)  # imports are not part of the time
+        times = [[seconds(data, family) for data in sizes] for _ in range(bench.repeats)]
         small, large = np.median(times, axis=0)
-        ratios.append(large / small)
-        print(f"| {family} | {small:.2f} s | {large:.2f} s | {large / small:.1f} |", flush=True)
-    return int(max(ratios) > MAX_RATIO)
-
-
-if __name__ == "__main__":
-    sys.exit(main())
+        rows.append([family, f"{small:.2f} s", f"{large:.2f} s"])
+        bench.at_most(f"shrink, {family}: ten times the groups", large / small, 12)
+    table(["family", f"{SMALL:,} groups", f"{LARGE:,} groups"], rows)

@@ -1,4 +1,4 @@
-"""Write docs/reproduction.md, running the sections that are named or not yet under build/."""
+"""Write docs/reproduction.md, running all sections or the named ones."""
 
 import argparse
 import sys
@@ -6,7 +6,6 @@ import time
 
 from benchmarks.reproduce import clicks, guatemala, simulations, tables
 from benchmarks.reproduce.shared import ROOT
-from mlh_spark.engines.local.tasks import LocalTasks
 
 SECTIONS = {
     "immunization": guatemala.immunization,
@@ -21,7 +20,7 @@ CACHE, DOCS = ROOT / "build" / "reproduce", ROOT / "docs"
 OPENING = """# The papers' results, reproduced
 
 `make reproduce` writes this page. It keeps each finished section under `build/reproduce`, and
-`python -m benchmarks.reproduce NAME` runs one again. Figures in brackets are the printed ones, from
+`make reproduce ARGS=NAME` runs one again. Figures in brackets are the printed ones, from
 Zhang and Agarwal, *Fast Computation of Posterior Mode in Multi-Level Hierarchical Models*, and
 Rodríguez and Goldman (2001), *Improved Estimation Procedures for Multilevel Models with Binary
 Response*. Every fit uses its method's default settings.
@@ -37,9 +36,9 @@ def main() -> None:
 
     CACHE.mkdir(parents=True, exist_ok=True)
     files = {name: CACHE / f"{name}.md" for name in SECTIONS}
-    for name in names or [name for name, file in files.items() if not file.exists()]:
+    for name in names or SECTIONS:
         began = time.monotonic()
-        files[name].write_text(SECTIONS[name](LocalTasks(), DOCS / "images"), "utf-8")
+        files[name].write_text(SECTIONS[name](), "utf-8")
         print(f"{name}: {time.monotonic() - began:.0f} s", file=sys.stderr)
     if missing := [name for name, file in files.items() if not file.exists()]:
         print(f"the page still needs {', '.join(missing)}", file=sys.stderr)

@@ -11,20 +11,20 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import mlh_spark as mlh
-from benchmarks.reproduce.shared import DATA, markdown
-from mlh_spark.data.tasks import Tasks
+from benchmarks.markdown import markdown
+from benchmarks.reproduce.shared import DATA, IMAGES
 
 SPLITS = 20
 FIRST_TEST_DAY = "2019-11-29"
 
 
-def content_match(tasks: Tasks, images: Path) -> str:
+def content_match() -> str:
     with tempfile.TemporaryDirectory() as folder:
         simulate = [sys.executable, "-m", "mlh_spark", "simulate", f"{folder}/log", "--quiet"]
         subprocess.run(simulate, check=True, stdout=subprocess.DEVNULL)
         levels = ["page1:ad1", "page2:ad2", "page3:ad3"]
         result = _compare(
-            f"{folder}/log/train", f"{folder}/log/test", levels, images / "reproduce-synthetic.png"
+            f"{folder}/log/train", f"{folder}/log/test", levels, IMAGES / "reproduce-synthetic.png"
         )
     return f"""## Content match, on a synthetic log
 
@@ -36,11 +36,11 @@ last being best. The log is drawn from that last model, so this checks the code,
 """
 
 
-def open_bandit(tasks: Tasks, images: Path) -> str:
+def open_bandit() -> str:
     rows = pd.read_csv(DATA / "open_bandit.csv.gz")
     late = rows["timestamp"] >= FIRST_TEST_DAY
     levels = ["campaign", "item_feature_3", "item_id"]
-    result = _compare(rows[~late], rows[late], levels, images / "reproduce-open-bandit.png")
+    result = _compare(rows[~late], rows[late], levels, IMAGES / "reproduce-open-bandit.png")
     return f"""## The same comparison, on a real log
 
 The Open Bandit sample (Saito, Aihara, Matsutani and Narita, 2020), with its last two days held out

@@ -1,13 +1,11 @@
 """The two surveys from Guatemala, by every method that the papers print."""
 
 from collections.abc import Sequence
-from pathlib import Path
 
 import pandas as pd
 
 import mlh_spark as mlh
 from benchmarks.reproduce.shared import DATA, beside, parameters, printed
-from mlh_spark.data.tasks import Tasks
 from mlh_spark.errors import InputError
 
 IMMUNIZATION = (
@@ -21,7 +19,7 @@ PRENATAL = (
 COMPARED = ["mql1", "mql2", "pql1", "pql2", "kf-b", "ml", "gibbs", "ep"]
 
 
-def immunization(tasks: Tasks, images: Path) -> str:
+def immunization() -> str:
     ours, notes = _fit_all([*COMPARED, "kf-c"], "guImmun.csv", IMMUNIZATION)
     ours["kf"] = ours["pql1"]
     return f"""## Immunization in Guatemala
@@ -42,7 +40,7 @@ The printed PQL-2 column is not reproduced: see [the reason](checking.md#the-pri
 """
 
 
-def prenatal(tasks: Tasks, images: Path) -> str:
+def prenatal() -> str:
     ours, notes = _fit_all(COMPARED, "guPrenat.csv", PRENATAL, positive="Modern")
     return f"""## Prenatal care in Guatemala
 

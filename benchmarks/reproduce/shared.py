@@ -1,14 +1,15 @@
-"""What the sections share: the data, the printed figures and Markdown tables."""
+"""What the sections share: the data and the printed figures."""
 
-from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import pandas as pd
 
 import mlh_spark as mlh
+from benchmarks.markdown import markdown
 
 ROOT = Path(__file__).resolve().parents[2]
 DATA = ROOT / "tests" / "data"
+IMAGES = ROOT / "docs" / "images"
 
 
 def printed(table: str) -> pd.DataFrame:
@@ -36,7 +37,3 @@ def beside(ours: pd.DataFrame, theirs: pd.DataFrame) -> str:
 
     rows = ([f"`{term}`", *(entry(term, method) for method in ours)] for term in theirs.index)
     return markdown(["", *(f"`{method}`" for method in ours)], rows)
-
-
-def markdown(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    return "\n".join(f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows))

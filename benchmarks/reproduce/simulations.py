@@ -4,14 +4,14 @@ import io
 import shutil
 import subprocess
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 import mlh_spark as mlh
-from benchmarks.reproduce.shared import DATA, beside, markdown, parameters, printed
-from mlh_spark.data.tasks import Tasks
+from benchmarks.markdown import markdown
+from benchmarks.reproduce.shared import DATA, beside, parameters, printed
+from mlh_spark.engines.local.tasks import LocalTasks
 
 SETS, PQL2_SETS = 100, 25
 COVARIATES = ["chldcov", "famcov", "commcov"]
@@ -27,11 +27,11 @@ for (name in grep("^V", names(rows), value = TRUE)) {{
 """
 
 
-def binary(tasks: Tasks, images: Path) -> str:
+def binary() -> str:
     rows, responses = pd.read_csv(DATA / "s3bbx.csv"), pd.read_csv(DATA / "s3bby.csv")
     sets = {"mql1": SETS, "mql2": SETS, "pql1": SETS, "pql2": PQL2_SETS, "ep": SETS}
     fits = {
-        method: _fit_each(tasks, rows, responses.iloc[:, :count], "binomial", method)
+        method: _fit_each(rows, responses.iloc[:, :count], "binomial", method)
         for method, count in sets.items()
     }
     means = pd.DataFrame({method: fit.mean() for method, fit in fits.items()})
@@ -46,7 +46,7 @@ Of the {sum(sets.values())} fits, {unsettled} did not converge.
 """
 
 
-def gaussian(tasks: Tasks, images: Path) -> str:
+def gaussian() -> str:
     rows, rng = pd.read_csv(DATA / "s3bbx.csv"), np.random.default_rng(0)
     values = rows[COVARIATES].sum(axis=1).to_numpy()[:, None]
     values = values + rng.normal(0, TRUTH["sd residual"], (len(rows), SETS))
@@ -54,7 +54,7 @@ def gaussian(tasks: Tasks, images: Path) -> str:
         node, labels = pd.factorize(rows[level])
         values += rng.normal(0, TRUTH[f"sd {level}"], (len(labels), SETS))[node]
     responses = pd.DataFrame(values).add_prefix("V")
-    ours = _fit_each(tasks, rows, responses, "gaussian", "kf")[list(TRUTH)]
+    ours = _fit_each(rows, responses, "gaussian", "kf")[list(TRUTH)]
 
     columns = {"true": pd.Series(TRUTH), "mean, `kf`": ours.mean(), "sd, `kf`": ours.std()}
     if (theirs := _lme4(rows.join(responses))) is None:
@@ -75,10 +75,10 @@ Zhang and Agarwal's section 2.2: {SETS} synthetic data sets on the same hierarch
 
 
 def _fit_each(
-    tasks: Tasks, rows: pd.DataFrame, responses: pd.DataFrame, family: str, method: str
+    rows: pd.DataFrame, responses: pd.DataFrame, family: str, method: str
 ) -> pd.DataFrame:
     columns = list(responses.to_numpy().T)
-    return pd.DataFrame(tasks.map(partial(_fit, rows, family, method), columns))
+    return pd.DataFrame(LocalTasks().map(partial(_fit, rows, family, method), columns))
 
 
 def _fit(rows: pd.DataFrame, family: str, method: str, response: np.ndarray) -> dict[str, float]:

@@ -1,18 +1,17 @@
-"""The simulation of Montero Díaz and Guerra Ones, sections 3 and 5, run as Spark tasks.
+"""The simulation of Montero Díaz and Guerra Ones, sections 3 and 5, run as Spark tasks."""
 
-python benchmarks/reproduce/tables.py [--images docs/images] [--sets 500] [--master URL]
-"""
-
-import argparse
 from collections.abc import Callable
-from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 from matplotlib.figure import Figure
 
 import mlh_spark as mlh
+from benchmarks.markdown import markdown
+from benchmarks.reproduce.shared import IMAGES
 from mlh_spark.data.tasks import Tasks
+from mlh_spark.engines.spark.session import get_session
+from mlh_spark.engines.spark.tasks import SparkTasks
 
 SETS = 500
 SETS_PER_TASK = 125
@@ -49,11 +48,10 @@ Study = dict[tuple[float, str], dict[str, np.ndarray]]
 """For each variance and design, and each truncation rule: a `FIT` for each data set."""
 
 
-def section(tasks: Tasks, images: Path, sets: int = SETS) -> str:
-    """Run the study, draw its plot into `images`, and return a section of Markdown."""
-    study = run(tasks, sets)
-    images.mkdir(parents=True, exist_ok=True)
-    plot(study).savefig(images / "tables-truncation.png", dpi=110)
+def section() -> str:
+    with get_session() as spark:
+        study = run(SparkTasks(spark), SETS)
+    plot(study).savefig(IMAGES / "tables-truncation.png", dpi=110)
     gap = max(
         np.abs(study[key]["auto"]["estimate"].mean(0) - np.array(printed)[:, 0]).max()
         for key, printed in PRINTED.items()
@@ -62,7 +60,7 @@ def section(tasks: Tasks, images: Path, sets: int = SETS) -> str:
 
 Each synthetic data set has {TABLES} tables of two rows, with logit π = 0.5 + (1 + u) x, where x is
 0 or 1 and u has the variance σ²ᵤ. A row has 200 individuals in design B, 199 or 200 in S, 150 to
-200 in M, and 100 to 200 in L. There are {sets} data sets for each design and variance, each fitted
+200 in M, and 100 to 200 in L. There are {SETS} data sets for each design and variance, each fitted
 by `mlh tables` with `~ x + (0 + x | table)`.
 
 The paper's Tables 1 and 2, beside `--truncate auto`. The largest difference between two mean
@@ -76,7 +74,7 @@ below what the printed MSE implies; ours are from the paper's formula, 2 (Z*′ 
 printed standard error of γ₀₀ falls from S to L although the rows get smaller, so the paper's rows S
 and L may be exchanged.
 
-![Estimates of the variance with and without truncation]({images.name}/tables-truncation.png)
+![Estimates of the variance with and without truncation](images/tables-truncation.png)
 
 The share of data sets whose fit converged and is admissible, under each rule:
 
@@ -161,7 +159,7 @@ def _beside_the_paper(study: Study) -> str:
         for place, name in enumerate(PARAMETERS):
             figures = np.column_stack([ours[place], printed[place]]).ravel()
             rows.append([design, name, f"{truth[place]:g}", *(f"{x:.3f}" for x in figures)])
-    return _markdown(header, rows)
+    return markdown(header, rows)
 
 
 def _by_rule(study: Study) -> str:
@@ -175,28 +173,4 @@ def _by_rule(study: Study) -> str:
         for (variance, design), fits in study.items()
     ]
     header = ["design", "σ²ᵤ", *(f"`{rule}`" for rule in RULES), "median smallest singular value"]
-    return _markdown(header, rows)
-
-
-def _markdown(header: list[str], rows: list[list[str]]) -> str:
-    return "\n".join(f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows))
-
-
-def main() -> None:
-    from mlh_spark.engines.spark.session import get_session
-    from mlh_spark.engines.spark.tasks import SparkTasks
-
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--images", type=Path, default=Path("docs/images"))
-    parser.add_argument("--sets", type=int, default=SETS)
-    parser.add_argument("--master")
-    arguments = parser.parse_args()
-    spark = get_session(arguments.master)
-    try:
-        print(section(SparkTasks(spark), arguments.images, arguments.sets))
-    finally:
-        spark.stop()
-
-
-if __name__ == "__main__":
-    main()
+    return markdown(header, rows)
