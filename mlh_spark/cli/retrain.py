@@ -14,7 +14,6 @@ from mlh_spark.errors import InputError
 from mlh_spark.ops.settings import Gate, Schedule
 
 if TYPE_CHECKING:
-    from mlh_spark.data.frame import Frame
     from mlh_spark.ops.retrain import Outcome
 
 MAX_DAYS = 3660
@@ -89,7 +88,7 @@ def command(data: str, source: Source, as_json: bool, **flags: Any) -> int:
     method = find_method(flags["method"], spec.family)
     options = _from_flags(Options, flags | {"grid": read_grid(flags["grid"])})
     options.check(method.name)
-    frame = _open(replace(source, engine=engine_for(source.engine, flags["plan"])), data)
+    frame = replace(source, engine=engine_for(source.engine, flags["plan"])).open(data)
     outcome = Retraining(
         registry=Registry(flags["registry"], session_of(frame)),
         data=data,
@@ -127,17 +126,6 @@ def _schedule(flags: dict[str, Any]) -> Schedule:
         as_of = parse_day(flags["as_of"], order, "--as-of")
     skipped = tuple(parse_day(text, order, "skip_days") for text in flags["skip_days"])
     return _from_flags(Schedule, flags | {"as_of": as_of, "skip_days": skipped})
-
-
-def _open(source: Source, data: str) -> "Frame":
-    from mlh_spark.engines.sources import TABLE_PREFIX, engine_name
-
-    frame: Any = source.open(data)
-    if data.startswith(TABLE_PREFIX) and engine_name(frame) == "spark":
-        from mlh_spark.ops.catalog import CatalogTable
-
-        return CatalogTable(frame, data.removeprefix(TABLE_PREFIX))
-    return frame
 
 
 def _describe(outcome: "Outcome") -> str:

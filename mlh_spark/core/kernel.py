@@ -34,7 +34,7 @@ def compiled() -> ModuleType | None:
     folders = [os.path.dirname(__file__), *(os.path.join(p, "mlh_spark", "core") for p in sys.path)]
     spec = PathFinder.find_spec("_tilt", [folder for folder in folders if os.path.isdir(folder)])
     try:
-        module = spec and module_from_spec(spec)
+        module = module_from_spec(spec) if spec else None
     except ImportError:
         return None
     return module if getattr(module, "INTERFACE", None) == INTERFACE else None

@@ -60,8 +60,9 @@ class MomentMatched:
         self, groups: Groups, predictor: np.ndarray, cavity: tuple[np.ndarray, ...]
     ) -> Moments:
         cells, width = len(predictor) + 1, groups.fixed.shape[1]
-        arrays = (*np.empty((2, len(groups))), *np.empty((2, cells)), np.zeros(cells))
-        moments = Moments(*arrays, np.zeros((width, width)))
+        (log_mass, centre), (expected, weight) = np.empty((2, len(groups))), np.empty((2, cells))
+        excess, bend = np.zeros(cells), np.zeros((width, width))
+        moments = Moments(log_mass, centre, expected, weight, excess, bend)
         pending, rules = np.ones(len(groups), bool), integrate
         if module := kernel.compiled():
             flag, rules = self.observed_information, trapezoids

@@ -147,7 +147,8 @@ def _why_spark(data: Any) -> str | None:
 def _open_on_spark(
     data: Any, master: str | None, options: ReadOptions, conventions: Conventions
 ) -> Frame:
-    from mlh_spark.engines.spark.files import SparkFiles, read_table
+    from mlh_spark.engines.spark.catalog import SparkTable
+    from mlh_spark.engines.spark.files import SparkFiles
     from mlh_spark.engines.spark.frame import SparkFrame
     from mlh_spark.engines.spark.session import get_session
 
@@ -158,7 +159,7 @@ def _open_on_spark(
         return SparkFrame.of(get_session(master), table, conventions)
     spark = get_session(master)
     if data.startswith(TABLE_PREFIX):
-        return SparkFrame(read_table(spark, data.removeprefix(TABLE_PREFIX)), conventions)
+        return SparkTable(spark, data.removeprefix(TABLE_PREFIX), conventions)
     return SparkFiles(spark, FileSet.find(store_for(data, spark), data, options))
 
 

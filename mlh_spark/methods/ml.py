@@ -4,6 +4,7 @@ Top-level subtrees are independent, so each evaluation is one fold over the fore
 """
 
 import logging
+import operator
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -64,7 +65,7 @@ class Likelihood:
         steps = np.linalg.inv(root(here.information[:count, :count]))
         steps *= DIFFERENCE / np.maximum(np.abs(steps) @ problem.forest.census.reach, 1)[:, None]
         point = problem.layout.point(beta, theta)
-        changes = problem.forest.fold(partial(_changes, problem.family, point, steps), np.add)
+        changes = problem.forest.fold(partial(_changes, problem.family, point, steps), operator.add)
         curvature = np.linalg.solve(steps, changes[:, :count])
         information = here.information.copy()
         information[:count, :count] = (curvature + curvature.T) / 2

@@ -11,10 +11,12 @@ from typing import Any
 
 from pyspark.ml.param import Params
 from pyspark.ml.util import DefaultParamsReader, MLReader, MLWriter
+from pyspark.sql import SparkSession
 
 from mlh_spark.api.model import Model, load
 from mlh_spark.data.store import LocalStore, Store
 from mlh_spark.engines.sources import store_for
+from mlh_spark.engines.spark.session import is_connect
 from mlh_spark.errors import InputError
 
 METADATA = ("metadata", "part-00000")
@@ -26,7 +28,7 @@ class _StageWriter(MLWriter):
         self.stage = stage
 
     def save(self, path: str) -> None:
-        self.saveImpl(os.fspath(path))
+        self.saveImpl(_as_spark_reads(self.sparkSession, path))
 
     def _write_metadata(self, store: Store, path: str) -> None:
         metadata = {
@@ -77,7 +79,7 @@ class StageReader(MLReader):
         self.kind = kind
 
     def load(self, path: str) -> Any:
-        path = os.fspath(path)
+        path = _as_spark_reads(self.sparkSession, path)
         store = store_for(path, self.sparkSession)
         metadata = _read_metadata(store, path, self.kind)
         stage = self._create(store, path)._resetUid(metadata["uid"])
@@ -94,6 +96,15 @@ class ModelReader(StageReader):
         model = load(path, spark=None if isinstance(store, LocalStore) else self.sparkSession)
         model.nodes.spark = self.sparkSession
         return self.kind(model)
+
+
+def _as_spark_reads(spark: SparkSession, path: str) -> str:
+    """A pipeline's other files are relative to the JVM's working folder, which never changes."""
+    path = os.fspath(path)
+    if is_connect(spark) or ":" in path or not isinstance(store_for(path, spark), LocalStore):
+        return path
+    jvm: Any = spark.sparkContext._jvm
+    return os.path.join(jvm.java.lang.System.getProperty("user.dir"), path)
 
 
 def _class_name(kind: type) -> str:

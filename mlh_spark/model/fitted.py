@@ -67,11 +67,11 @@ class Fitted:
     @staticmethod
     def from_json(stored: dict[str, Any]) -> "Fitted":
         encoding = Encoding.from_json(stored["encoding"])
-        arrays = {
+        arrays: dict[str, Any] = {
             name: np.array(stored[name], float).reshape(shape)
             for name, shape in _shapes(encoding).items()
         }
-        return Fitted(**(stored | arrays | {"encoding": encoding}))
+        return Fitted(**{**stored, **arrays, "encoding": encoding})
 
 
 def _shapes(encoding: Encoding) -> dict[str, tuple[int, ...]]:

@@ -14,6 +14,7 @@ import pytest
 import mlh_spark as mlh
 from mlh_spark.cli.main import main
 from mlh_spark.data.store import LocalStore
+from mlh_spark.model.files import FORMAT_VERSION
 from tests.fitting.support import formula, ragged
 
 SAVED = Path(__file__).parents[1] / "saved"
@@ -35,8 +36,10 @@ def folder(model, tmp_path):
     return tmp_path / "model"
 
 
-@pytest.mark.parametrize("sample", sorted(SAVED.glob("model-*")), ids=lambda path: path.name)
-def test_every_released_format_opens_and_predicts_as_it_did(sample):
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+@pytest.mark.parametrize("kind", ["counts", "nested", "slopes"])
+def test_every_released_format_opens_and_predicts_as_it_did(version, kind):
+    sample = SAVED / f"model-{version}-{kind}"
     expected = pd.read_parquet(sample / "expected.parquet")
     scores = ["prediction", "lower", "upper", "depth"]
     model = mlh.load(sample / "model")

@@ -32,7 +32,7 @@ def row_of(model, key="estimate", sd_key="sd"):
 
 @pytest.fixture(scope="module")
 def corrected():
-    return mlh.fit(pairs(0), FORMULA, method="kf-b", replicates=60)
+    return mlh.fit(pairs(0), FORMULA, method="kf-b", replicates=200)
 
 
 def test_kf_b_rests_where_kf_on_simulated_data_gives_kfs_estimate(corrected):
@@ -40,15 +40,16 @@ def test_kf_b_rests_where_kf_on_simulated_data_gives_kfs_estimate(corrected):
     simulated = (pairs(seed, *row_of(corrected)) for seed in range(1, 41))
     again = np.array([row_of(mlh.fit(rows, FORMULA, method="kf")) for rows in simulated])
     spread = again.std(axis=0)
-    assert (np.abs(again.mean(axis=0) - biased) < 3 * spread * np.sqrt(1 / 40 + 1 / 60)).all()
+    assert (np.abs(again.mean(axis=0) - biased) < 3 * spread * np.sqrt(1 / 40 + 1 / 200)).all()
     assert row_of(corrected)[2] - biased[2] > 5 * spread[2]
 
 
-def test_kf_bs_errors_are_near_those_of_the_likelihood(corrected):
-    efficient = mlh.fit(pairs(0), FORMULA, bootstrap=40)
+def test_kf_bs_errors_are_near_the_spread_of_the_likelihoods_estimates(corrected):
+    simulated = (pairs(seed, *row_of(corrected)) for seed in range(1, 101))
+    spread = np.std([row_of(mlh.fit(rows, FORMULA)) for rows in simulated], axis=0)
     errors = row_of(corrected, "std_error", "sd_std_error")
-    np.testing.assert_allclose(errors, row_of(efficient, "std_error", "sd_std_error"), rtol=0.4)
-    np.testing.assert_allclose(row_of(corrected, "mc_error", "sd_mc_error"), errors / np.sqrt(60))
+    np.testing.assert_allclose(errors, spread, rtol=0.25)
+    np.testing.assert_allclose(row_of(corrected, "mc_error", "sd_mc_error"), errors / np.sqrt(200))
 
 
 def test_kf_b_keeps_its_record_and_predicts_the_mean_rate(corrected, tmp_path):

@@ -1,3 +1,5 @@
+import os
+
 import pytest
 from pandas.testing import assert_frame_equal
 from pyspark.ml import Pipeline, PipelineModel
@@ -28,12 +30,16 @@ def test_every_param_has_a_keyword_a_getter_and_a_setter():
         assert getattr(getattr(stage, f"set{name}")(second), f"get{name}")() == second
 
 
-def test_a_pipeline_is_fitted_saved_over_itself_and_streamed(spark, df, train, tmp_path):
+def test_a_pipeline_is_fitted_saved_over_itself_and_streamed(
+    spark, df, train, tmp_path, monkeypatch
+):
     stages = [
         VectorAssembler(inputCols=["x", "hours"], outputCol="features"),
         MultilevelRegression(formula=FORMULA, family="gaussian", weightCol="position"),
     ]
-    path = str(tmp_path / "pipeline")
+    path = os.path.relpath(tmp_path / "pipeline")  # as the JVM reads it, wherever Python goes
+    (tmp_path / "else" / "where").mkdir(parents=True)
+    monkeypatch.chdir(tmp_path / "else" / "where")
     Pipeline(stages=stages).fit(df).save(path)
     loaded = PipelineModel.load(path)
     loaded.write().overwrite().save(path)

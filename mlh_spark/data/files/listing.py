@@ -41,12 +41,16 @@ class DataFile(NamedTuple):
 
     @property
     def partitions(self) -> dict[str, str | None]:
-        """The columns that its `name=value` folders give."""
-        pairs = (folder.split("=", 1) for folder in self.folders if is_partition(folder))
-        return {
-            unquote(name): None if value in ("", _NULL_PARTITION) else unquote(value)
-            for name, value in pairs
-        }
+        return partitions_of(self.folders)
+
+
+def partitions_of(folders: Sequence[str]) -> dict[str, str | None]:
+    """The columns that `name=value` folders give."""
+    pairs = (folder.split("=", 1) for folder in folders if is_partition(folder))
+    return {
+        unquote(name): None if value in ("", _NULL_PARTITION) else unquote(value)
+        for name, value in pairs
+    }
 
 
 def is_partition(folder: str) -> bool:

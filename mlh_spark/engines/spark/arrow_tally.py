@@ -6,7 +6,7 @@ a shuffle brings equal rows together.
 """
 
 import pickle
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain
 
@@ -14,6 +14,7 @@ import numpy as np
 import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 
+from mlh_spark.data.cells import places_by_bucket
 from mlh_spark.data.files.fileset import FileSet, Part
 from mlh_spark.data.files.parquet import Parquet
 from mlh_spark.data.store import LocalStore
@@ -50,7 +51,10 @@ def count_files(spark: SparkSession, files: FileSet, schema: pa.Schema) -> DataF
     rows, cores = np.array([_rows(part) for part in parts]), slots(spark)
     task_of = balanced(rows, cores * max(1, -(-int(rows.sum()) // (cores * TASK_ROWS))))
     post = Post(int(task_of.max()) + 1)
-    shares = [pickle.dumps(_chosen(parts, task_of == task)) for task in range(post.buckets)]
+    shares = {  # pickled, so that a task unpacks only its own
+        task: pickle.dumps([parts[place] for place in places])
+        for task, places in places_by_bucket(task_of)
+    }
     buckets, names = post.buckets, schema.names
 
     def count(task: int) -> Iterator[Parcel]:
@@ -71,10 +75,6 @@ def count_files(spark: SparkSession, files: FileSet, schema: pa.Schema) -> DataF
 def _rows(part: Part) -> int:
     assert isinstance(part.layout, Parquet)
     return part.layout.rows
-
-
-def _chosen(parts: Sequence[Part], wanted: np.ndarray) -> list[Part]:
-    return [parts[place] for place in np.flatnonzero(wanted)]
 
 
 def _from_anywhere(files: FileSet, part: Part) -> Part:

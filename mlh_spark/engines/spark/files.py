@@ -1,10 +1,9 @@
-"""Files and catalog tables as frames on Spark."""
+"""Files as frames on Spark."""
 
 from collections.abc import Collection, Sequence
 from functools import cached_property, partial, reduce
 
 import pyarrow as pa
-from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import types as T
 
@@ -24,15 +23,6 @@ from mlh_spark.errors import InputError
 
 DRIVER_BYTES = 256 << 20
 """The most that the driver reads itself, from files that Spark's readers cannot open."""
-
-
-def read_table(spark: SparkSession, name: str) -> DataFrame:
-    try:
-        df = spark.read.table(name)
-        _ = df.schema  # Spark Connect looks the table up only now
-    except AnalysisException as error:
-        raise InputError(f"cannot read the table {name!r}: {str(error).splitlines()[0]}") from None
-    return df
 
 
 class SparkFiles(SparkFrame):

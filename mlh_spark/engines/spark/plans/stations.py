@@ -6,7 +6,7 @@ sends them. The top level is bucketed by node, and every one of its stations has
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -92,7 +92,8 @@ class Visit:
 
     def __call__(self, bucket: int, mail: Mail) -> Iterator[Parcel]:
         tree, parents, children = mail["station"][0][1]
-        warm, below = mail["state"][0][1] if mail["state"] else (None, None)
+        state: Any = mail["state"][0][1] if mail["state"] else (None, None)
+        warm, below = state
         if self.rising:
             warm = renew(tree, warm, self.point, self.renewal)
             below = _from_children(mail["message"], children, len(tree.levels[-1]))

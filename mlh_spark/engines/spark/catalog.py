@@ -1,0 +1,45 @@
+"""A table of Spark's catalog as a frame."""
+
+from collections.abc import Collection
+
+from pyspark.errors import AnalysisException
+from pyspark.sql import SparkSession
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+from mlh_spark.data.files.listing import partitions_of
+from mlh_spark.data.frame import Conventions
+from mlh_spark.engines.spark.bridge import quoted
+from mlh_spark.engines.spark.frame import SparkFrame
+from mlh_spark.errors import InputError
+
+_SPELLED_ONE_WAY = (T.StringType, T.DateType, T.IntegralType)  # a time depends on the zone
+
+
+class SparkTable(SparkFrame):
+    def __init__(self, spark: SparkSession, name: str, conventions: Conventions) -> None:
+        try:
+            df = spark.read.table(name)
+            self._types = {field.name.lower(): field.dataType for field in df.schema}
+        except AnalysisException as error:
+            cause = str(error).splitlines()[0]
+            raise InputError(f"cannot read the table {name!r}: {cause}") from None
+        super().__init__(df, conventions)
+        self._name = name
+
+    def partition_values(self, name: str) -> list[str] | None:
+        columns = self.spark.catalog.listColumns(self._name)
+        own = [one.name for one in columns if one.isPartition and one.name.lower() == name.lower()]
+        if not own or not isinstance(self._types[name.lower()], _SPELLED_ONE_WAY):
+            return None
+        try:
+            listed = self.spark.sql("SHOW PARTITIONS IDENTIFIER(:name)", {"name": self._name})
+            values = {partitions_of(row[0].split("/"))[own[0]] for row in listed.collect()}
+        except AnalysisException:  # this kind of table does not list them
+            found = self.df.select(quoted(name).cast("string")).distinct()
+            values = {row[0] for row in found.collect()}
+        return sorted(value for value in values if value is not None)
+
+    def keep_partitions(self, name: str, values: Collection[str]) -> SparkFrame:
+        typed = [F.lit(value).cast(self._types[name.lower()]) for value in values]
+        return self._derive(self.df.where(quoted(name).isin(*typed)))
