@@ -17,13 +17,14 @@ SECTIONS = {
     "tables": tables.section,
 }
 CACHE, DOCS = ROOT / "build" / "reproduce", ROOT / "docs"
-OPENING = """# The papers' results, reproduced
+OPENING = f"""# The papers' results, reproduced
 
 `make reproduce` writes this page. It keeps each finished section under `build/reproduce`, and
 `make reproduce ARGS=NAME` runs one again. Figures in brackets are the printed ones, from
 Zhang and Agarwal, *Fast Computation of Posterior Mode in Multi-Level Hierarchical Models*, and
 Rodríguez and Goldman (2001), *Improved Estimation Procedures for Multilevel Models with Binary
-Response*. Every fit uses its method's default settings.
+Response*. Every fit uses its method's default settings,
+but `gibbs` has {guatemala.DRAWS:,} draws a chain.
 """
 
 

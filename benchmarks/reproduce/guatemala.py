@@ -16,6 +16,7 @@ PRENATAL = (
     "prenat ~ childAge + motherAge + C(birthOrd) + indig + momEd + husEd"
     ' + C(husEmpl, ref="Unskilled") + toilet + TV + pcInd81 + ssDist + (1 | cluster/mom)'
 )
+DRAWS = 10_000
 COMPARED = ["mql1", "mql2", "pql1", "pql2", "kf-b", "ml", "gibbs", "ep"]
 
 
@@ -50,7 +51,8 @@ def prenatal() -> str:
 
 The paper says that its MQL-2, PQL-2 and PQL-B did not converge on these data, and its maximum
 likelihood has 20 quadrature points a level, which is few at an sd of 7. The data set's label
-`toilet[None]` stands beside the paper's "modern toilet", whose estimates it matches.
+`toilet[None]` stands beside the paper's "modern toilet", whose estimates it matches. In the paper's
+MQL and PQL columns the four rows of `husEmpl` appear to be rotated by one place.
 
 {notes}
 """
@@ -63,7 +65,8 @@ def _fit_all(
     columns, notes = {}, []
     for method in methods:
         try:
-            model = mlh.fit(DATA / file, formula, method=method, positive=positive)
+            draws = DRAWS if method == "gibbs" else None
+            model = mlh.fit(DATA / file, formula, method=method, positive=positive, draws=draws)
             columns[method], said = parameters(model), model.summary()["warnings"]
         except InputError as error:
             columns[method], said = pd.Series(dtype=float), [str(error)]

@@ -36,8 +36,9 @@ def _second_order(problem: Problem, first: Rule, second: Rule) -> Estimate:
     start = problem.start or fit_quasi(problem, first).parameters
     with np.errstate(all="ignore"):  # a search that runs away is refused below
         estimate = fit_quasi(replace(problem, start=start), second)
-    if not (
-        estimate.parameters.theta.max() < RUNAWAY / 10 and np.isfinite(estimate.covariance).all()
-    ):
+    steps = estimate.diagnostics["steps"]
+    closed_in = estimate.converged or steps[-1] < steps[0]
+    bounded = estimate.parameters.theta.max() < RUNAWAY / 10
+    if not (closed_in and bounded and np.isfinite(estimate.covariance).all()):
         raise InputError(NO_SOLUTION)
     return estimate

@@ -161,7 +161,8 @@ def _extrapolate(
 
 
 def _length(step: np.ndarray, metric: np.ndarray) -> float:
-    return float(np.sqrt(max(step @ metric @ step, 0)))
+    """With the ridge that the step was solved with, or a metric of 0 would pass any step."""
+    return float(np.linalg.norm(step @ root(metric)))
 
 
 def _stalled(steps: list[float]) -> bool:

@@ -44,3 +44,10 @@ def test_an_expansion_without_a_solution_is_refused(data):
     text = "TICKS ~ C(YEAR) + cHEIGHT + (1 | LOCATION/BROOD/INDEX)"
     with pytest.raises(InputError, match="no solution"):
         mlh.fit(data / "grouseticks.csv", text, "poisson", method="mql2")
+
+
+def test_a_search_that_runs_to_where_all_weights_vanish_has_not_converged(data):
+    """Rodríguez and Goldman's MQL-2 failed on these data too."""
+    _, name, _, text, *_ = next(case for case in CASES if case["name"] == "prenatal-ml")["command"]
+    with pytest.raises(InputError, match="no solution"):
+        mlh.fit(data / name, text, method="mql2", positive="Modern")
