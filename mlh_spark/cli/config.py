@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from mlh_spark.cli.main import COMMANDS, load_command
+from mlh_spark.cli.commands import COMMANDS, load_command
 from mlh_spark.errors import InputError
 
 SHARED_TABLES = ("data", "model", "spark")

@@ -6,15 +6,9 @@ from typing import Any
 import click
 
 from mlh_spark.cli import output
-from mlh_spark.cli.options import Source, data_options, json_option, out_options
+from mlh_spark.cli.options import Source, bad_rows_option, data_options, json_option, out_options
 from mlh_spark.methods import METHODS, PLANS, find_method
 
-bad_rows_option = click.option(
-    "--bad-rows",
-    type=click.Choice(["fail", "drop"]),
-    default="fail",
-    help="Stop at an impossible value, or leave its row out.",
-)
 _METHOD_NAMES = ", ".join(dict.fromkeys(method.name for method in METHODS))
 
 

@@ -4,31 +4,14 @@ import os
 import sys
 from collections.abc import Sequence
 from difflib import get_close_matches
-from importlib import import_module
 from typing import NoReturn
 
 import click
 
 from mlh_spark import __version__
 from mlh_spark.cli import output
+from mlh_spark.cli.commands import COMMANDS, load_command
 from mlh_spark.errors import InputError
-
-# Each is the attribute `command` of cli/<name>.py, imported only when it is needed.
-COMMANDS = (
-    "fit",
-    "summary",
-    "effects",
-    "predict",
-    "evaluate",
-    "rank",
-    "report",
-    "retrain",
-    "rollback",
-    "versions",
-    "simulate",
-    "shrink",
-    "tables",
-)
 
 EXIT_FAILED = 1
 EXIT_BAD_INPUT = 2
@@ -94,12 +77,6 @@ def run(command: click.Command, argv: Sequence[str] | None, name: str, obj: obje
         return _fail("out of memory; try --engine spark, or a larger machine", EXIT_FAILED)
     except OSError as error:
         return _fail(str(error), EXIT_FAILED)
-
-
-def load_command(name: str) -> click.Command:
-    command = import_module(f"mlh_spark.cli.{name}").command
-    command.name = name
-    return command
 
 
 def _fail(message: str, status: int) -> int:

@@ -12,6 +12,8 @@ from mlh_spark.data.files.options import FORMATS, ReadOptions
 from mlh_spark.errors import InputError
 
 if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
+
     from mlh_spark.data.frame import Frame
 
 Command = Callable[..., Any]
@@ -33,6 +35,14 @@ class Source:
 
         return open_frame(data, engine=self.engine, master=self.master, options=self.options)
 
+    def session(self) -> "SparkSession | None":
+        """The session that the flags ask for, in a command that reads only a model."""
+        if self.engine != "spark" and not self.master:
+            return None
+        from mlh_spark.engines.spark.session import get_session
+
+        return get_session(self.master)
+
 
 def _read_config(context: click.Context, _: click.Parameter, path: str | None) -> None:
     if path is not None:
@@ -51,6 +61,17 @@ quiet_option = click.option(
 )
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+
+bad_rows_option = click.option(
+    "--bad-rows",
+    type=click.Choice(["fail", "drop"]),
+    default="fail",
+    help="Stop at an impossible value, or leave its row out.",
+)
+
+prefix_option = click.option(
+    "--prefix", default="", metavar="TEXT", help="Put before the new columns' names."
+)
 
 _DATA_OPTIONS = (
     click.option(

@@ -5,15 +5,17 @@ import logging
 import click
 
 from mlh_spark.cli import output
-from mlh_spark.cli.fit import bad_rows_option
-from mlh_spark.cli.options import Source, data_options, json_option, out_options
+from mlh_spark.cli.options import (
+    Source,
+    bad_rows_option,
+    data_options,
+    json_option,
+    out_options,
+    prefix_option,
+)
 from mlh_spark.errors import InputError
 
 log = logging.getLogger(__name__)
-
-prefix_option = click.option(
-    "--prefix", default="", metavar="TEXT", help="Put before the new columns' names."
-)
 
 
 @click.command("predict")

@@ -6,9 +6,14 @@ from typing import Any
 import click
 
 from mlh_spark.cli import output
-from mlh_spark.cli.fit import bad_rows_option
-from mlh_spark.cli.options import Source, data_options, json_option, out_options
-from mlh_spark.cli.predict import prefix_option
+from mlh_spark.cli.options import (
+    Source,
+    bad_rows_option,
+    data_options,
+    json_option,
+    out_options,
+    prefix_option,
+)
 from mlh_spark.errors import InputError
 
 log = logging.getLogger(__name__)

@@ -3,9 +3,7 @@
 import click
 
 from mlh_spark.cli import output
-from mlh_spark.cli.effects import session_for
-from mlh_spark.cli.fit import bad_rows_option
-from mlh_spark.cli.options import Source, data_options, json_option, out_options
+from mlh_spark.cli.options import Source, bad_rows_option, data_options, json_option, out_options
 
 
 @click.command("report")
@@ -29,6 +27,6 @@ def command(
     from mlh_spark.engines.sources import session_of
 
     frame = None if data is None else source.open(data)
-    loaded = load(model, spark=session_for(source) if frame is None else session_of(frame))
+    loaded = load(model, spark=source.session() if frame is None else session_of(frame))
     warnings = loaded.report(out, frame, bad_rows=bad_rows, overwrite=overwrite)
     output.print_result({"out": out, "warnings": warnings}, f"wrote {out}", as_json)

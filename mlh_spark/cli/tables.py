@@ -5,8 +5,7 @@ from typing import Any
 import click
 
 from mlh_spark.cli import output
-from mlh_spark.cli.fit import bad_rows_option
-from mlh_spark.cli.options import Source, data_options, json_option
+from mlh_spark.cli.options import Source, bad_rows_option, data_options, json_option
 
 
 @click.command("tables")

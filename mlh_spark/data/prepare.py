@@ -3,7 +3,6 @@
 It takes two passes as a rule: `survey` and `totals`. Each returns results of bounded size.
 """
 
-import math
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import compress
@@ -32,10 +31,7 @@ class Prepared:
     rows: int  # input rows used
     patterns: int  # at least the number of distinct covariate patterns; for planning only
     warnings: list[str]
-    weight: float  # Σ weight
-    trials: float  # Σ W
     response_mean: float  # of one trial
-    response_sd: float  # of one trial, about that mean
     fixed_root: np.ndarray  # (p, p) upper triangular R with R'R = X'WX / ΣW; positive diagonal
     random_root: np.ndarray  # (q, q) likewise; a zero row where levels' terms are collinear
 
@@ -57,17 +53,12 @@ def prepare(tally: Frame, spec: Specification) -> Prepared:
         encoding = _without_unused_categories(encoding, totals, tally.conventions.decimal)
         totals = _totals(tally, encoding)
     reduced = reduce_design(encoding, totals)
-    trials, mean = totals.response.weight, totals.response.mean
-    variance = mean * (1 - mean) if spec.family == "binomial" else totals.response.squares / trials
     return Prepared(
         encoding=reduced.encoding,
         rows=totals.rows,
         patterns=totals.patterns,
         warnings=list(dict.fromkeys(warnings + totals.problems.warnings() + reduced.warnings)),
-        weight=totals.weight,
-        trials=trials,
-        response_mean=mean,
-        response_sd=math.sqrt(max(variance, 0)),
+        response_mean=totals.response.mean,
         fixed_root=reduced.fixed_root,
         random_root=reduced.random_root,
     )

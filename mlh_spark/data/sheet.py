@@ -10,9 +10,10 @@ from mlh_spark.data.buffers import strings, to_arrow, to_numpy
 from mlh_spark.data.columns import find_column
 from mlh_spark.data.frame import COUNT, Conventions
 from mlh_spark.data.problems import Occurrences, Problem, Problems
-from mlh_spark.data.values import Column, as_numbers, read_labels
+from mlh_spark.data.values import Column, as_numbers, looks_like_numbers, read_labels
 from mlh_spark.formula.expressions import Expression
 
+PLAIN_NUMBERS = "save the numbers without units, brackets or thousands separators"
 LARGEST = 1e100  # beyond this, sums of squares overflow
 MISSING = "a missing value"
 
@@ -108,7 +109,11 @@ class View:
         values, missing, stray = as_numbers(self.column(name), sheet.conventions, logical=logical)
         infinite = np.abs(values) > LARGEST
         sheet.leave_out(self.rows(missing), name)
-        sheet.reject(self.rows(stray), name, "text in place of a number", advice)
+        if stray.any():
+            formatted = stray & looks_like_numbers(self.column(name))
+            plainly = "; ".join(filter(None, [PLAIN_NUMBERS, advice]))
+            sheet.reject(self.rows(formatted), name, "text in place of a number", plainly)
+            sheet.reject(self.rows(stray & ~formatted), name, "text in place of a number", advice)
         sheet.reject(self.rows(infinite), name, "an infinite or enormous value")
         return np.where(infinite, np.nan, values) if infinite.any() else values
 

@@ -23,6 +23,7 @@ from mlh_spark.data.values import (
     dictionary_codes,
     has_blank_labels,
     is_numeric,
+    looks_like_numbers,
     matches,
     read_labels,
 )
@@ -35,7 +36,6 @@ FEW_LABELS = 10  # up to this many, numbers mixed with text are categories
 
 _MAX_SPELLINGS = 4 * MAX_COLUMNS  # a label may be stored in several ways
 _DATE = r"^\d{4}-\d\d-\d\d"
-_FORMATTED = r"^[-+(]?[$€£]?\d+([,.' ]\d{3})*([.,]\d+)? ?[%€]?[-)]?$"
 
 
 @dataclass(frozen=True)
@@ -179,7 +179,7 @@ def _profile(sheet: Sheet, name: str) -> Profile:
         stray = ~missing
     formatted = np.zeros(len(dictionary), bool)
     if stray.any():
-        formatted = stray & matches(dictionary.cast(pa.string()), _FORMATTED)
+        formatted = stray & looks_like_numbers(dictionary)
     sorts = (~missing & ~stray, formatted, stray & ~formatted, missing)
     return Profile(*(_census(dictionary, rows * sort, sheet.conventions) for sort in sorts))
 
@@ -213,8 +213,9 @@ def _category_warning(variable: Variable, profile: Profile) -> list[str]:
         ]
     if profile.words.rows and not profile.numbers.rows:
         return []
+    holds = "mixes numbers and text" if profile.numbers.rows else "holds text"
     return [
-        f"column {variable.name!r} mixes numbers and text such as "
+        f"column {variable.name!r} {holds} such as "
         f"{listing(sorted(profile.text.labels or ()), 3)}, so it is read as categories "
         f"(C({variable.text}) confirms that, and --na declares a missing value)"
     ]

@@ -54,7 +54,6 @@ class Totals:
     rows: int
     patterns: int  # a pattern counts once for each table that has it
     depth: int  # of the longest path
-    weight: float
     response: Moments  # per trial, weighted by weight × trials
     seen: dict[Variable, np.ndarray]  # which categories occur
     roots: list[np.ndarray]  # of the fixed, the random and the plain columns
@@ -66,7 +65,6 @@ class Totals:
             rows=self.rows + other.rows,
             patterns=self.patterns + other.patterns,
             depth=max(self.depth, other.depth),
-            weight=self.weight + other.weight,
             response=self.response.merge(other.response),
             seen={variable: seen | other.seen[variable] for variable, seen in self.seen.items()},
             roots=list(map(merge_roots, self.roots, other.roots)),
@@ -96,7 +94,6 @@ def table_totals(encoding: Encoding, conventions: Conventions, table: pa.Table) 
         rows=int(sheet.count[rows].sum()),
         patterns=len(patterns),
         depth=int(depth.max(initial=0)),
-        weight=float(weight.sum()),
         response=Moments.of(response, mass),
         seen={
             variable: np.bincount(patterns.values[variable], minlength=len(factor.labels)) > 0

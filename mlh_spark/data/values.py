@@ -25,6 +25,7 @@ NO_NUMBER = r"(?i)^(|na|[+-]?nan|null|\\n)$"  # what is missing in a column of n
 
 _NUMBER = r"(?i)^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)$"
 _THOUSANDS = r"^[+-]?[1-9]\d{0,2}\.\d{3}$"  # 1.234 beside decimal commas is 1234 to some
+_FORMATTED = r"^[-+(]?[$€£]?\d+([,.'\pZ]\d{3})*([.,]\d+)?(\pZ?[%€$£]|\pZ\pL{1,4})?[-)]?$"
 _BIG_FLOAT = r"^-?[1-9]((\.\d+[eE]\+?|[eE]\+)\d\d?|\d{15}\.0)$"  # as R, pandas and Spark print one
 _TIMESTAMP = r"^(\d{4}-\d\d-\d\d)[T ](\d\d:\d\d:\d\d)(?:(\.\d*[1-9])0*|\.0+)?(?:Z|\+00:?00)?$"
 _DECOMPOSED = r"[\p{M}\x{1100}-\x{11FF}\x{2126}\x{212A}\x{212B}\x{F900}-\x{FAFF}]"
@@ -141,6 +142,12 @@ def has_blank_labels(column: pa.ChunkedArray) -> bool:
     return any(
         (matches(text, NO_NUMBER) & (to_numpy(pc.binary_length(text)) > 0)).any() for text in texts
     )
+
+
+def looks_like_numbers(column: Column) -> np.ndarray:
+    """Which values are numbers to the eye, as 1,234.50, (5), 12% and 40 ms are."""
+    codes, distinct = dictionary_codes(column)
+    return np.append(matches(_text(distinct), _FORMATTED), False)[codes]
 
 
 def is_numeric(kind: pa.DataType) -> bool:

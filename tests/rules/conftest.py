@@ -30,7 +30,8 @@ def prepared():
         result = prepare(LocalFrame.of(table).tally(needed_columns(spec, table.schema)), spec)
         observed = result.encoding.observe(table, Conventions())
         assert observed.count.sum() == result.rows
-        assert observed.weight @ observed.trials == pytest.approx(result.trials)
+        mean = observed.weight @ observed.response / (observed.weight @ observed.trials)
+        assert mean == pytest.approx(result.response_mean)
         return result
 
     return run

@@ -23,8 +23,7 @@ def test_roots_and_moments_match_dense_algebra(prepared, columns):
         result.random_root.T @ result.random_root,
         (expected.T @ expected)[np.ix_([0, 3], [0, 3])],
     )
-    mean, sd = np.average(z, weights=w), np.sqrt(np.cov(z, aweights=w, ddof=0))
-    assert (result.response_mean, result.response_sd) == pytest.approx((mean, sd))
+    assert result.response_mean == pytest.approx(np.average(z, weights=w))
 
 
 @pytest.mark.parametrize(

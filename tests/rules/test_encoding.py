@@ -35,7 +35,7 @@ def messy(columns):
 def assert_same(first, second):
     assert first.encoding.to_json() == second.encoding.to_json()
     assert (first.rows, first.warnings) == (second.rows, second.warnings)
-    for name in ("weight", "trials", "response_mean", "response_sd", "fixed_root", "random_root"):
+    for name in ("response_mean", "fixed_root", "random_root"):
         np.testing.assert_allclose(getattr(first, name), getattr(second, name), atol=1e-10)
 
 
@@ -83,7 +83,7 @@ def test_rows_counts_and_weights_are_one_thing(prepared):
         prepared(cells, "cbind(hit, n - hit) ~ f + (1 | a)"),
         prepared(cells, "hit / n ~ f + (1 | a)", weights="n"),
     ):
-        assert (result.trials, result.response_mean) == pytest.approx((14, 6 / 14))
+        assert result.response_mean == pytest.approx(6 / 14)
         np.testing.assert_allclose(result.fixed_root, expected.fixed_root)
 
 

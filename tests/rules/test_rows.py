@@ -38,7 +38,7 @@ def test_binary_spellings(prepared, columns, no, yes, positive):
     spelled = columns | {"y": [yes if y else no for y in columns["y"]]}
     result = prepared(spelled, MODEL, positive=positive)
     assert observe(result, spelled).response.tolist() == columns["y"]
-    assert (result.response_mean, result.response_sd) == pytest.approx((0.4, 0.24**0.5))
+    assert result.response_mean == pytest.approx(0.4)
 
 
 @pytest.mark.parametrize(
@@ -124,7 +124,7 @@ def test_rows_of_weight_zero_are_absent(prepared, columns):
     for name, value in {"y": "7", "x": "text", "f": "a first label", "a": "ghost"}.items():
         columns[name] = spoiled(columns[name], value)
     result = prepared(columns, MODEL, weights="w")
-    assert (result.rows, result.weight, result.warnings) == (59, 118, [])
+    assert (result.rows, result.warnings) == (59, [])
     assert result.encoding.fixed_names == ["Intercept", "x", "f[v]", "f[w]"]
     assert "ghost" not in observe(result, columns).design.keys[0].to_pylist()
 
@@ -216,3 +216,10 @@ def test_crossed_terms_are_refused(prepared, data):
     table = pyarrow.csv.read_csv(data / "Penicillin.csv")
     with pytest.raises(InputError, match=r"crossed.*\(1 \| plate:sample\).*pyramid"):
         prepared(table, "diameter ~ (1 | plate) + (1 | sample)", "gaussian")
+
+
+@pytest.mark.parametrize("style", ["{} ms", "${}.50", "1\u00a0{}", "1,{}.5", "{},5 €", "({})"])
+def test_numbers_with_units_or_separators_never_become_categories(prepared, columns, style):
+    columns["x"] = [style.format(100 + row) for row in range(60)]
+    with pytest.raises(InputError, match=r"'x' has text .* 60 rows.* without units"):
+        prepared(columns, "y ~ x + (1 | a)")
