@@ -32,11 +32,14 @@ class Bench:
     def at_least(self, what: str, value: float, bound: float) -> None:
         self.bounds.append((what, value, f"at least {bound:g}", value >= bound))
 
+    def log(self, scale: float = 1, hot_share: float = 0) -> Path:
+        return workloads.log(self.folder, scale, hot_share)
+
     def fit(
-        self, plan: str, scale: float = 1, hot_share: float = 0, where: str = "", **spark: object
+        self, plan: str, log: Path | None = None, where: str = "", **spark: object
     ) -> Contender:
         """A fit that saves its model: on the local engine, or through spark-submit on a plan."""
-        log = workloads.log(self.folder, scale, hot_share)
+        log = log or self.log()
         name = f"{plan}, {log.name}{where}"
         arguments = [log / "train", "--formula", FORMULA, "--overwrite", "--out", self.model(name)]
         if plan == "local":
@@ -45,8 +48,7 @@ class Bench:
             name, submit("jobs/train.py", *arguments, "--plan", plan, "--json", **spark)
         )
 
-    def floor(self, scale: float = 1) -> Contender:
-        log = workloads.log(self.folder, scale)
+    def floor(self, log: Path) -> Contender:
         return Contender(f"floor, {log.name}", submit(FLOOR, "count", log / "train"))
 
     def model(self, name: str) -> Path:

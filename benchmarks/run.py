@@ -21,6 +21,7 @@ from benchmarks.bootstrap import correction
 from benchmarks.cluster import standalone_cluster, submit_settings
 from benchmarks.processes import ROOT, Contender, has_r_package, mlh, submit
 from benchmarks.shrink import shrink
+from benchmarks.sizing import sizing
 from mlh_spark.data.synthetic import truth
 
 
@@ -40,7 +41,7 @@ def error(contender: Contender) -> str:
 
 def peers(bench: Bench) -> None:
     """The local engine on the raw log, against each peer on the collapsed cells."""
-    train, test = workloads.cells(workloads.log(bench.folder, 1))
+    train, test = workloads.cells(bench.log())
     csv, out = [path.with_suffix(".csv") for path in (train, test)], bench.folder / "gpboost.json"
     gpboost = [sys.executable, PEERS / "gpboost_fit.py", f"{train}.parquet", out, f"{test}.parquet"]
     offered = [
@@ -79,7 +80,7 @@ def plans(bench: Bench) -> None:
         *map(bench.fit, bounds),
         bench.fit("auto", where=", Spark's reader", options=own_reader),
     ]
-    floor, local, *fits = bench.race(bench.floor(), bench.fit("local"), *fits)
+    floor, local, *fits = bench.race(bench.floor(bench.log()), bench.fit("local"), *fits)
     times([floor, *fits], floor)
     for (plan, bound), fit in zip(bounds.items(), fits, strict=False):
         bench.at_most(f"plan {plan} ÷ floor", fit.seconds / floor.seconds, bound)
@@ -90,7 +91,7 @@ def plans(bench: Bench) -> None:
 def scoring(bench: Bench) -> None:
     """Scoring the training rows on Spark, against reading and writing them."""
     (fit,) = bench.race(bench.fit("local"))
-    rows, out = workloads.log(bench.folder, 1) / "train", bench.folder / "scores"
+    rows, out = bench.log() / "train", bench.folder / "scores"
     score = submit("jobs/score.py", bench.model(fit.name), rows, "--out", out, "--overwrite")
     copy, scored = bench.race(
         Contender("read and write", submit(FLOOR, "copy", rows, out)), Contender("score", score)
@@ -102,7 +103,7 @@ def scoring(bench: Bench) -> None:
 def scaling(bench: Bench) -> None:
     """Ten times the rows and nodes."""
     for plan in ("local", "subtrees"):
-        small, large = bench.race(bench.fit(plan), bench.fit(plan, 10))
+        small, large = bench.race(bench.fit(plan), bench.fit(plan, bench.log(10)))
         times([small, large], small)
         bench.at_most(f"{plan}: scale 10 ÷ scale 1", large.seconds / small.seconds, 12)
         if plan == "local":
@@ -115,10 +116,14 @@ def shapes(bench: Bench) -> None:
     deep = Contender(
         "local, depth 7", mlh("fit", workloads.deep(bench.folder), "--formula", formula)
     )
-    local = bench.race(bench.fit("local"), bench.fit("local", hot_share=0.7), deep)
+    hot = bench.log(hot_share=0.7)
+    local = bench.race(bench.fit("local"), bench.fit("local", hot), deep)
     times(local, local[0])
-    on_spark = bench.race(bench.fit("subtrees"), bench.fit("subtrees", hot_share=0.7))
-    times(on_spark, on_spark[0])
+    for plan in ("subtrees", "levels"):
+        even, uneven = bench.race(bench.fit(plan), bench.fit(plan, hot))
+        times([even, uneven], even)
+        gap = np.abs(estimates(uneven) - estimates(local[1])).max()
+        bench.at_most(f"hot subtree: {plan}'s largest difference from the local engine", gap, 1e-4)
 
 
 def gaussian(bench: Bench) -> None:
@@ -145,15 +150,15 @@ def cluster(bench: Bench) -> None:
     with standalone_cluster(worker_memory="6g") as master:
         options = [*submit_settings(), "--driver-memory", "2g", "--executor-memory", "6g"]
         spark = {"where": ", cluster", "master": master, "options": options}
-        fits = bench.race(*(bench.fit(plan, 10, **spark) for plan in ("subtrees", "levels")))
+        fits = bench.race(
+            *(bench.fit(plan, bench.log(10), **spark) for plan in ("subtrees", "levels"))
+        )
     rows = [[fit.name, fit.time_text, fit.result["converged"], error(fit)] for fit in fits]
     table(["process", "time", "converged", "largest error"], rows)
 
 
-SECTIONS: dict[str, Callable[[Bench], None]] = {
-    section.__name__: section
-    for section in (peers, plans, scoring, scaling, gaussian, shapes, cluster, correction, shrink)
-}
+ORDER = peers, plans, scoring, scaling, gaussian, correction, shrink, shapes, sizing, cluster
+SECTIONS: dict[str, Callable[[Bench], None]] = {section.__name__: section for section in ORDER}
 
 
 def main() -> int:

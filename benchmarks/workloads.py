@@ -1,5 +1,7 @@
 """The benchmark's synthetic data, written once into a folder and then reused."""
 
+import os
+import shutil
 import subprocess
 from pathlib import Path
 
@@ -18,6 +20,15 @@ def log(folder: Path, scale: float, hot_share: float = 0.0) -> Path:
     if not path.exists():
         command = mlh("simulate", path, "--scale", scale, "--hot-share", hot_share, "--quiet")
         subprocess.run(list(map(str, command)), check=True, stdout=subprocess.DEVNULL)
+    return path
+
+
+def repeated(log: Path, copies: int) -> Path:
+    """The same training files several times over, as hard links."""
+    path = log.with_name(f"{log.name}-times-{copies}")
+    for copy in range(copies):
+        if not (target := path / "train" / f"copy={copy}").exists():
+            shutil.copytree(log / "train", target, copy_function=os.link)
     return path
 
 
