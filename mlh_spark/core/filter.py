@@ -14,6 +14,8 @@ import numpy as np
 
 from mlh_spark.core.stacks import identity, invert, product, sandwich, sum_by, transpose
 
+STIFF = 1e3  # the size of ΓH from which rounding in a matrix's inverse is corrected
+
 
 class Evidence(NamedTuple):
     """What the data below some nodes say about them."""
@@ -70,6 +72,11 @@ def filter_level(evidence: Evidence, gamma: np.ndarray, basis: np.ndarray) -> Fi
         [sandwich(sent_precision, basis[..., None]), sandwich(back, sensitivity)]
     )
     explained = np.einsum("ij,ijkl->kl", gamma, _cross(shift, sent_shift))
+    if len(gamma) > 1 and gamma.max() * precision.max(initial=0) > STIFF:
+        # Where H or Γ is singular, rounding in S costs `explained` ε · H². But it is the maximum
+        # of 2A'm − m'Hm − m'Γ⁻¹m, and in that form an error in the mode m counts only squared.
+        mode = product(gamma[..., None], sent_shift)
+        explained += np.trace(_cross(mode, shift - product(precision, mode) - sent_shift))
     message = Evidence(sent_precision, sent_shift, sent_sensitivity)
     return Filtered(message, shrinkage, float(log_determinant.sum()), explained)
 

@@ -42,11 +42,16 @@ def fit_quasi(
 
 
 def rough_start(problem: Problem) -> Parameters:
-    """A few scoring steps on Taylor sites that are renewed once each: near enough to start from."""
+    """A few scoring steps on barely settled Taylor sites: near enough to start from.
+
+    One sweep a step serves sparse nodes. Rich ones are swept until they lag by about their own sd,
+    or the lag would pass for variance and feed on itself.
+    """
+    noise = float(np.sqrt(problem.forest.census.nodes.sum()))
     space = Space(problem.layout, problem.forest.census.reach)
     x = np.concatenate([problem.flat, problem.layout.uniform(FIRST_VARIANCE)])
     for _ in range(ROUGH_ROUNDS):
-        here = _equations(problem, Taylor(problem.family), space, x, np.inf)
+        here = _equations(problem, Taylor(problem.family), space, x, noise)
         step = space.target(x, here.gradient, here.information) - x
         near = space.extent(x, step) < ROUGH_STEP
         x = x + min(space.trusted_share(x, step), space.inner_share(x, x + step)) * step

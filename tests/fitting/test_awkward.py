@@ -187,3 +187,39 @@ def test_a_fit_that_did_not_converge_says_so(monkeypatch):
     model = fit(ragged(10, "binomial", sd=(2, 2, 2)), "binomial")
     assert not model.summary()["converged"]
     assert "did not converge" in notes(model) and "NOT converged" in str(model.summary())
+
+
+def lines():
+    """Thirty groups, each with its own line. A third of them are seen at one x only."""
+    group = np.repeat(np.arange(30), 6)
+    x = np.where(group < 10, 3.0, np.tile(np.arange(6), 30))
+    level, slope = np.random.default_rng(0).normal(size=(2, 30))[:, group]
+    return pd.DataFrame({"a": group, "x": x, "line": level + slope * x / 5 - 1})
+
+
+def test_slopes_keep_their_digits_as_the_noise_vanishes():
+    rows, noise = lines(), np.random.default_rng(1).normal(size=180)
+    measured = [
+        mlh.fit(rows.assign(y=rows.line + sd * noise), "y ~ x + (x | a)", "gaussian", method="ml")
+        for sd in (1e-3, 1e-4)
+    ]
+    counts = rows.assign(n=10**8, y=np.rint(10**8 / (1 + np.exp(-rows.line))))
+    counted = mlh.fit(counts, "cbind(y, n - y) ~ x + (x | a)")
+    first, *others = (model.fitted for model in (*measured, counted))
+    for other in others:
+        assert other.converged
+        np.testing.assert_allclose(other.coefficients, first.coefficients, atol=1e-3)
+        np.testing.assert_allclose(other.level_covariances, first.level_covariances, atol=1e-3)
+
+
+def test_the_start_does_not_run_away_on_rich_groups_with_a_skewed_covariate():
+    random, group = np.random.default_rng(3), np.repeat(np.arange(20), 8)
+    x, n = random.lognormal(0, 1.5, 160), np.rint(10 ** random.uniform(0, 5, 160))
+    eta = 2 * random.normal(size=20)[group] + 0.1 * x + 0.7 * random.normal(size=160) - 3
+    rows = pd.DataFrame({"a": group, "x": x, "n": n})
+    rows["y"] = random.binomial(n.astype(int), 1 / (1 + np.exp(-eta)))
+    default, modes = (
+        mlh.fit(rows, "cbind(y, n - y) ~ x + (x | a)", method=method) for method in (None, "kf")
+    )
+    assert default.summary()["converged"]
+    np.testing.assert_allclose(estimates(default)[:-1], estimates(modes)[:-1], atol=0.02)
