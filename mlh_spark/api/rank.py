@@ -54,12 +54,14 @@ def rank_frame(
     problems = row_problems(nodes.fitted, frame)
     problems.check(bad_rows)
     shortlist = nodes.map_rows(frame, ranker, schema)
+    groups, shown = ranker.groups(frame.schema), [*predictor.schema(frame.schema).names, rank]
     if isinstance(shortlist, LocalFrame):
-        return _best_here(shortlist, per, top, rank), problems.warnings()
+        return _best_here(shortlist, groups, top, rank).select(shown), problems.warnings()
 
     from mlh_spark.engines.spark.ranking import best_on_spark
 
-    return best_on_spark(shortlist, per, top, rank), problems.warnings()  # type: ignore[arg-type]
+    best = best_on_spark(shortlist, groups, top, rank)  # type: ignore[arg-type]
+    return best.select(shown), problems.warnings()
 
 
 def _check_request(per: Sequence[str], top: int, by: str, seed: int) -> None:

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from mlh_spark.core.dealing import salted, uniforms
 from mlh_spark.core.hashing import mix
-from mlh_spark.data.arrow import conform, plain_schema
+from mlh_spark.data.arrow import conform, plain_schema, plain_type
 from mlh_spark.data.buffers import to_arrow, to_numpy
 from mlh_spark.data.observations import Design
 from mlh_spark.data.paths import Paths
@@ -21,6 +21,7 @@ from mlh_spark.model.scoring import SCORES, Z_95, Find, Forecast
 
 ORDERS = ("mean", "upper", "thompson")
 PLACE = "__mlh_place"  # an integer that is lower for a better candidate
+_LABEL = "__mlh_label_"
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,15 @@ class Ranker:
     seed: int
 
     def schema(self, source: pa.Schema) -> pa.Schema:
-        return self.predictor.schema(source).append(pa.field(PLACE, pa.int64()))
+        labels = [(name, pa.string()) for name in self.groups(source) if name not in self.per]
+        return pa.schema([*self.predictor.schema(source), (PLACE, pa.int64()), *labels])
+
+    def groups(self, source: pa.Schema) -> list[str]:
+        """The columns to group by. Text has a column of its labels, in which `7.0` is `7`."""
+        return [
+            f"{_LABEL}{place}" if plain_type(source.field(name).type) == pa.string() else name
+            for place, name in enumerate(self.per)
+        ]
 
     def __call__(self, table: pa.Table, find: Find) -> pa.Table:
         """The rows that may be among the best, with `predict`'s columns and their `PLACE`."""
@@ -47,7 +56,11 @@ class Ranker:
         added = [*scores, to_arrow(-order_keys(merit))]
         names = [*(self.predictor.prefix + name for name in SCORES.names), PLACE]
         table = pa.Table.from_arrays([*table.columns, *added], names=table.column_names + names)
-        return best_rows(table.filter(to_arrow(usable)), self.per, self.top)[0]
+        groups = self.groups(table.schema)
+        for name, group in zip(self.per, groups, strict=True):
+            if group != name:
+                table = table.append_column(group, read_labels(table[name], conventions).array())
+        return best_rows(table.filter(to_arrow(usable)), groups, self.top)[0]
 
     def _deviates(self, table: pa.Table, design: Design) -> np.ndarray:
         """A standard normal draw that follows from the seed, the group and the candidate."""
@@ -77,10 +90,12 @@ def best_rows(table: pa.Table, per: Sequence[str], top: int) -> tuple[pa.Table, 
     names = [*per, *sort_columns(table.schema, per)]
     places = [str(place) for place in range(len(names))]  # Arrow reads a leading dot as a path
     keys = table.select(names).rename_columns(places).combine_chunks()
+    sortable = [pa.float32() if kind == pa.float16() else kind for kind in keys.schema.types]
+    keys = conform(keys, pa.schema(zip(places, sortable, strict=True)))
     order = to_numpy(pc.sort_indices(keys, [(place, "ascending") for place in places]))
     first = np.zeros(len(order), bool)
-    for name in per:
-        groups = table[name].combine_chunks().dictionary_encode()
+    for column in keys.columns[: len(per)]:
+        groups = column.combine_chunks().dictionary_encode()
         codes = to_numpy(groups.indices, -1)[order]
         first[1:] |= codes[1:] != codes[:-1]
     position = np.arange(len(order))

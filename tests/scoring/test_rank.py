@@ -89,3 +89,9 @@ def test_the_command(models, held_out, tmp_path, capsys, monkeypatch):
     assert main([*command, "--set", "position=1"]) == 0
     scored = models["binomial"].predict(held_out.assign(position=1))
     assert pd.read_csv("top.csv").id.equals(top_of(scored, ["site", "x"], 2, "prediction").id)
+
+
+def test_a_label_is_one_group_however_it_is_spelled(models):
+    rows = pd.DataFrame({"user": ["7", "7.0", " 7", "007"], "site": "s1", "page": "p1", "x": 0.0})
+    ranked = models["gaussian"].rank(rows.assign(small=np.float16(1)), "user", 2)
+    assert ranked[["user", "rank"]].to_numpy().tolist() == [["007", 1], [" 7", 1], ["7", 2]]
