@@ -88,6 +88,11 @@ def command(data: str, source: Source, as_json: bool, **flags: Any) -> int:
     method = find_method(flags["method"], spec.family)
     options = _from_flags(Options, flags | {"grid": read_grid(flags["grid"])})
     options.check(method.name)
+    if schedule.half_life_days and (options.bootstrap or method.name in ("kf-b", "kf-c")):
+        raise InputError(
+            "half_life_days gives rows fractional weights, but --bootstrap and the methods kf-b "
+            "and kf-c need whole rows; leave out one or the other"
+        )
     frame = replace(source, engine=engine_for(source.engine, flags["plan"])).open(data)
     outcome = Retraining(
         registry=Registry(flags["registry"], session_of(frame)),

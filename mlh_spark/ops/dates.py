@@ -25,7 +25,8 @@ SPELLINGS = "write dates as 2026-01-31, 20260131, 31/01/2026 or 31 Jan 2026"
 _EPOCH = "1970-01-01"
 _UNIX_TIME = r"^1\d{9}(\d{3}){0,3}(\.\d+)?$"  # seconds to nanoseconds, from 2001 to 2033
 _CLOCK = (
-    r"(?i)(?:T|_|,?\s+)(?P<hour>\d\d?):(?P<minute>\d\d)(?::\d\d(?:[.,]\d+)?)?\s*(?P<half>[ap]m)?"
+    r"(?i)(?:[T_:]|,?\s+(?:at\s+)?)(?P<hour>\d\d?):(?P<minute>\d\d)(?::\d\d(?:[.,]\d+)?)?"
+    "[\\s\u00a0\u202f]*(?P<half>[ap]m)?"
     r"\s*(?:Z|UTC|GMT)?(?:(?P<sign>[+-])(?P<hours>\d\d):?(?P<minutes>\d\d)?)?$"
 )
 _ZONE = r":\d\d\D*[+-]\d\d:?(\d\d)?$|\.\d+ ?[+-]\d\d:?(\d\d)?$"
@@ -38,9 +39,11 @@ _MONTHS = {
     for length in (3, 4, len(name))
 }
 _WEEKDAY = r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*[.,]* "
-_DAY, _YEAR, _GAP = r"(?P<d>\d\d?)(?:st|nd|rd|th)?", r"(?P<y>\d{4}|\d\d)", r"[-/., ]+"
+_DAY, _YEAR, _GAP = r"(?P<d>\d\d?)(?:st|nd|rd|th)?", r"(?P<y>\d{4}|\d\d)", r"[-/.,_ ]+"
+_HOUR = r"(?:[-/_ t](?:[01]\d|2[0-3]))?"  # as hourly folders are named
 _PLAIN = (
-    rf"(?P<y>\d{{4}}){_GAP}(?P<m>\d\d?|[a-z]+){_GAP}{_DAY}\.?",
+    rf"(?P<y>\d{{4}}){_GAP}(?P<m>\d\d?|[a-z]+){_GAP}{_DAY}\.?{_HOUR}",
+    r"(?P<y>\d{4})[年년] ?(?P<m>\d\d?)[月월] ?(?P<d>\d\d?)[日일]",
     r"(?P<y>(?:19|20)\d\d)(?P<m>\d\d)(?P<d>\d\d)(?:t?(?:\d\d){1,3}z?)?",
     rf"{_DAY}[-/., ]*(?P<m>[a-z]+)[-/., ]*{_YEAR}",
     rf"(?P<m>[a-z]+){_GAP}{_DAY}{_GAP}{_YEAR}",

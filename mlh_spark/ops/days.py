@@ -26,6 +26,7 @@ class Day:
     volume: float = 0.0  # their trials, with weights
     response: Moments = field(default_factory=Moments)  # per trial or exposure; less an offset
     digest: int = 0  # of all rows; it does not depend on their order, files or types
+    scatter: Moments = field(default_factory=Moments)  # the response, by each row's squared size
 
     @property
     def events(self) -> float:
@@ -37,6 +38,7 @@ class Day:
             self.volume + other.volume,
             self.response.merge(other.response),
             (self.digest + other.digest) % 2**64,
+            self.scatter.merge(other.scatter),
         )
 
 
@@ -83,6 +85,7 @@ def _profile(encoding: Encoding, conventions: Conventions, table: pa.Table) -> P
             volume=float(weight[used] @ trials[used]),
             response=Moments.of(total / size, weight[used] * size),
             digest=int(digests[of_day].sum()),
+            scatter=Moments.of(total / size, weight[used] * size**2),
         )
     return Profile(days, sheet.problems)
 

@@ -1,7 +1,7 @@
 """The reasons to refuse a candidate. A fault must be both large and beyond sampling noise."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from datetime import date
 from statistics import median
 
@@ -12,6 +12,8 @@ from mlh_spark.ops.days import Day, pooled
 from mlh_spark.ops.settings import Gate
 
 MAX_NAMED = 5
+MIN_EXCESS = 1e-6  # of the family's variance; less is rounding error
+SPREAD_MARGIN = 3.0  # median deviations: twice a normal's sd, since a few days measure it roughly
 
 
 def data_faults(days: Mapping[date, Day], family: str, gate: Gate) -> list[str]:
@@ -52,7 +54,8 @@ def _response_faults(days: Mapping[date, Day], family: str, gate: Gate) -> list[
     left, faults = dict(days), []
     while len(left) > 1:
         others = {key: pooled(day for k, day in left.items() if k != key) for key in left}
-        odd = [key for key, day in left.items() if _differs(day, others[key], family, gate)]
+        spread = _spread(left.values())
+        odd = [key for key, day in left.items() if _differs(day, others[key], spread, family, gate)]
         if not odd:
             break
         middle = median(day.response.mean for day in left.values())
@@ -64,7 +67,26 @@ def _response_faults(days: Mapping[date, Day], family: str, gate: Gate) -> list[
     return sorted(faults)
 
 
-def _differs(day: Day, others: Day, family: str, gate: Gate) -> bool:
+def _spread(days: Collection[Day]) -> float:
+    """A generous variance for one trial or unit of exposure, from how the days differ."""
+    middle = median(day.response.mean for day in days)
+    gaps = (abs(day.response.mean - middle) * math.sqrt(day.response.weight) for day in days)
+    return (SPREAD_MARGIN * median(gaps)) ** 2
+
+
+def _dispersion(days: Day, spread: float, family: str) -> float:
+    """How many times the family's variance a day's total has. It is 1 for binary rows.
+
+    Rows that are counts differ by their nodes and covariates. That moves a day's total only if
+    other rows come each day, so it counts no further than the days' own `spread` bears it out.
+    """
+    rate, scatter = days.response.mean, days.scatter
+    expected = rate * (1 - rate) if family == "binomial" else rate
+    of_rows = (scatter.squares + scatter.weight * (scatter.mean - rate) ** 2) / days.response.weight
+    return max(1.0, min(of_rows, spread) / expected) if expected > 0 else 1.0
+
+
+def _differs(day: Day, others: Day, spread: float, family: str, gate: Gate) -> bool:
     own, rest = day.response, others.response
     if family == "gaussian":
         sd = math.sqrt((own.squares + rest.squares) / (own.weight + rest.weight))
@@ -74,7 +96,21 @@ def _differs(day: Day, others: Day, family: str, gate: Gate) -> bool:
     if family == "binomial" and rest.mean > 0.5:  # the rarer outcome is the event
         counts = own.weight - day.events, rest.weight - others.events
     limits = gate.max_rate_ratio, gate.day_z
-    return _counts_differ(counts[0], own.weight, counts[1], rest.weight, *limits)
+    if not _counts_differ(counts[0], own.weight, counts[1], rest.weight, *limits):
+        return False
+    share = own.weight / rest.weight
+    excess = (_dispersion(others, spread, family) - 1) * (1 + share)
+    if excess < MIN_EXCESS:
+        return True
+    excess *= max(1.0, day.scatter.weight / others.scatter.weight / share)  # a few rows may be most
+    return bool(_tail(counts[0], counts[1] * share, excess) < ndtr(-gate.day_z))
+
+
+def _tail(count: float, mean: float, excess: float) -> float:
+    """The chance of a count this far out, for a negative binomial of variance mean (1 + excess)."""
+    if count < mean:
+        return float(betainc(mean / excess, count + 1, 1 / (1 + excess)))
+    return float(betainc(count, mean / excess, excess / (1 + excess)))
 
 
 def _counts_differ(

@@ -41,6 +41,7 @@ log = logging.getLogger(__name__)
 PATIENCE = 5.0  # seconds for a living writer to finish an entry that HDFS already shows
 
 Record = dict[str, Any]
+_NEEDED = {"version", "decision", "models", "window", "config", "fingerprint"}
 
 
 class Overtaken(OSError):
@@ -83,7 +84,10 @@ class Registry:
         found = {}
         for version in state.versions:
             try:
-                found[version] = json.loads(self.store.read_bytes(self._inside(version, RECORD)))
+                record = json.loads(self.store.read_bytes(self._inside(version, RECORD)))
+                if not isinstance(record, dict) or not record.keys() >= _NEEDED:
+                    raise ValueError
+                found[version] = record
             except (FileNotFoundError, ValueError):
                 log.warning("version %s is damaged or was removed, so it is passed over", version)
         return found

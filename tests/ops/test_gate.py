@@ -151,3 +151,29 @@ def test_the_standard_error_is_the_spread_over_new_holdouts(shop):
     found = [compare(open_frame(shop.rows(seed, 500)), model, 0.15) for seed in range(10, 110)]
     spread = np.std([each.loss - each.rival_loss for each in found])
     assert np.mean([each.std_error for each in found]) == pytest.approx(spread, rel=0.25)
+
+
+@pytest.mark.parametrize(("same_rows", "factor"), [(False, 0), (True, 0.3)])
+def test_counts_that_differ_by_node_pass_and_their_loss_is_noticed(same_rows, factor):
+    def day(number, factor=1):
+        rates = np.random.default_rng(0 if same_rows else number).lognormal(3, 1, 15)
+        counts = np.random.default_rng(100 + number).poisson(factor * rates)
+        moments = Moments.of(counts, np.ones(15))
+        return Day(15, 15, moments, scatter=moments)
+
+    days = {date(2026, 3, n): day(n) for n in range(1, 22)}
+    assert data_faults(days, "poisson", Gate()) == []
+    [fault] = data_faults(days | {date(2026, 3, 9): day(9, factor)}, "poisson", Gate())
+    assert fault.startswith("2026-03-09 has an event rate")
+
+
+def test_ordinary_days_of_a_small_log_of_counts_pass(shop):
+    rng = np.random.default_rng(0)
+    rates = rng.lognormal(2, 1.2, 40)
+    for day in range(1, 10):
+        site, hours = rng.integers(40, size=12), rng.lognormal(0, 1, 12)
+        counts = rng.poisson(hours * rates[site])
+        shop.write(day, pd.DataFrame({"site": site, "hours": hours, "y": counts}))
+    flags = "--family", "poisson", "--formula", "y ~ offset(log(hours)) + (1 | site)"
+    means = [day["mean"] for day in shop.retrain(9, *flags, "--window-days", "9")["window"]["days"]]
+    assert max(means) > 3 * min(means)

@@ -206,3 +206,10 @@ def test_a_newer_or_damaged_log(change, cause, shop):
     for words in (["summary", shop.registry], shop.words(6)):
         status, message = shop.mlh(*words)
         assert status == 2 and cause in message
+
+
+def test_a_record_that_was_emptied_is_passed_over(shop):
+    first = shop.retrain(4)["version"]
+    (shop.registry / "versions" / first / "version.json").write_text("{}")
+    shop.retrain(5)
+    assert shop.statuses() == ["current"]

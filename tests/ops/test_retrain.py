@@ -141,3 +141,13 @@ def test_bad_configurations(old, new, cause, shop):
     shop.config.write_text(shop.config.read_text().replace(old, new))
     assert cause in shop.retrain(4, expect=2)
     assert not shop.registry.exists()
+
+
+def test_folders_in_another_letter_case_are_passed_over_too(shop):
+    shop.file(9).write_text("damaged")
+    assert shop.retrain(4, "--date-column", "Date")["reasons"] == []
+
+
+def test_a_half_life_with_a_method_that_needs_whole_rows(shop):
+    error = shop.retrain(4, "--half-life-days", "2", "--method", "kf-b", expect=2)
+    assert "half_life_days" in error and "kf-b" in error

@@ -99,14 +99,22 @@ class FileSet:
         return cls(store, path, files, options, notes)
 
     def partition_values(self, name: str) -> list[str] | None:
+        name = self._partition_named(name)
         values = {file.partitions[name] for file in self.files if name in file.partitions}
         return sorted(value for value in values if value is not None) if values else None
 
     def keep_partitions(self, name: str, values: Collection[str]) -> "FileSet":
+        name = self._partition_named(name)
         kept = [file for file in self.files if file.partitions.get(name) in values]
         if not kept:
             raise InputError(f"{self.path} has no folder {name}=… for {sorted(values)}")
         return replace(self, files=kept)
+
+    def _partition_named(self, wanted: str) -> str:
+        """The folders' own spelling of a name, which may be in another letter case."""
+        names = {name for file in self.files for name in file.partitions}
+        alike = [name for name in names if name.casefold() == wanted.casefold()]
+        return alike[0] if len(alike) == 1 else wanted
 
     def fields(self, names: Sequence[str]) -> pa.Schema:
         """These columns, for use. Doubts about the other columns do not matter."""
