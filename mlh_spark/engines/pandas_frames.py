@@ -7,6 +7,8 @@ import pyarrow as pa
 
 from mlh_spark.data.arrow import conform, plain_schema
 
+_NULLABLE = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}
+
 
 def to_table(frame: pd.DataFrame) -> pa.Table:
     """The columns under their names as text; the index is left behind."""
@@ -14,19 +16,25 @@ def to_table(frame: pd.DataFrame) -> pa.Table:
     return pa.Table.from_arrays(columns, names=[str(name) for name in frame.columns])
 
 
-def to_pandas(table: pa.Table, like: pd.DataFrame) -> pd.DataFrame:
+def to_pandas(table: pa.Table, like: pd.DataFrame | None = None) -> pd.DataFrame:
     """A table with the rows of `like` gets its index, and its unchanged columns as they were."""
     table = conform(table, plain_schema(table.schema))
-    if table.num_rows != len(like):
-        return table.to_pandas()
+    if like is None or table.num_rows != len(like):
+        series = map(_to_series, table.columns)
+        return pd.DataFrame(dict(zip(table.column_names, series, strict=True)))
     originals = {str(name): (name, column) for name, column in like.items()}
     columns = {}
     for name, values in zip(table.column_names, table.columns, strict=True):
         label, column = originals.get(name, (name, None))
         if column is None or not _same_values(_to_array(column), values):
-            column = values.to_pandas()
+            column = _to_series(values)
         columns[label] = column.reset_index(drop=True)
     return pd.DataFrame(columns).set_axis(like.index).rename_axis(columns=like.columns.name)
+
+
+def _to_series(values: pa.ChunkedArray) -> pd.Series:
+    """By default integers with a null become floats, which merges large ids."""
+    return values.to_pandas(types_mapper=_NULLABLE.get if values.null_count else None)
 
 
 def _to_array(column: pd.Series) -> pa.ChunkedArray:

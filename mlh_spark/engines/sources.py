@@ -88,12 +88,11 @@ def same_kind(frame: Frame, like: Any) -> Any:
         return SparkFrame.of(like.sparkSession, _bring_here(frame)).df
 
     table = _bring_here(frame)
-    if _is_instance(like, "pandas", "DataFrame"):
+    if from_path or _is_instance(like, "pandas", "DataFrame"):
         from mlh_spark.engines.pandas_frames import to_pandas
 
-        return to_pandas(table, like)
-    table = conform(table, frame.schema)
-    return table.to_pandas() if from_path else table
+        return to_pandas(table, None if from_path else like)
+    return conform(table, frame.schema)
 
 
 def engine_name(frame: Frame) -> str:

@@ -58,6 +58,15 @@ def test_pandas_comes_back_with_its_index_and_types(engine):
     assert frame.collect(1 << 20)["mixed"].to_pylist() == ["007", "7", None]
 
 
+@pytest.mark.parametrize(
+    "like", ["a path", pd.DataFrame({"id": [1]}), pd.DataFrame(index=range(3))]
+)
+def test_large_ids_beside_a_null_keep_their_digits_in_pandas(like):
+    ids = [2**60 + 1, None, 2**60 + 2]
+    found = same_kind(open_frame(pa.table({"id": ids})), like)
+    assert pa.array(found["id"]).to_pylist() == ids
+
+
 def test_auto_says_what_it_chose(caplog):
     with caplog.at_level(logging.INFO, "mlh_spark"):
         assert engine_name(open_frame(NUMBERS)) == "local"
