@@ -243,5 +243,11 @@ def _notes(
             f"{zeros:,} of {len(rows.counts):,} rows had a zero count: the correction adds "
             f"{ZERO_CORRECTION} to every count of such a row{use}"
         )
+    if fit.constrained:
+        yield (
+            "no truncation converges, as happens when the variance step gives inadmissible "
+            "covariances; this fit holds them admissible, so a variance may be 0 or a correlation "
+            "±1, and the standard errors may be too small"
+        )
     if not fit.converged:
         yield f"the fit did not converge in {fit.rounds} rounds; these are its last estimates"

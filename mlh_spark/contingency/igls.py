@@ -71,6 +71,7 @@ class Estimate(NamedTuple):
     rank: int
     rounds: int
     converged: bool
+    constrained: bool = False  # the covariances were held admissible
 
 
 def gsk_fit(stacks: Sequence[Stack]) -> np.ndarray:

@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy.special import chdtrc
 
-from mlh_spark.contingency import igls
+from mlh_spark.contingency import constrained, igls
 from mlh_spark.contingency.igls import Estimate, State, VarianceStep
 from mlh_spark.contingency.sample import Parameters, Stack
 from mlh_spark.errors import InputError
@@ -59,7 +59,8 @@ def estimate(stacks: Sequence[Stack], parameters: Parameters, rule: str | float)
         return at_rank(start.step.full_rank)
     if rule == "lcurve":
         return at_rank(l_curve_corner(start.step, plausible))
-    return _automatic(start, parameters, at_rank, plausible)
+    fit = _automatic(start, parameters, at_rank, plausible)
+    return fit or constrained.maximise(stacks, parameters, start)
 
 
 def l_curve_corner(step: VarianceStep, plausible: Callable[[int], bool]) -> int:
@@ -102,13 +103,13 @@ def _automatic(
     parameters: Parameters,
     at_rank: Callable[[int], Estimate],
     plausible: Callable[[int], bool],
-) -> Estimate:
+) -> Estimate | None:
     """Keep the directions that the data measures, and move from there only with a reason.
 
     A direction is measured if its standard error is below the level-1 variance that sampling
     alone gives. More are kept if the data shows them and the result is admissible. Fewer are kept
     only if level 1 is inadmissible, which sampling rules out: a level-2 variance can truly be 0,
-    so a negative one is reported and not truncated away.
+    so a negative one is reported and not truncated away. None if no rank converges.
     """
     step = start.step
     sampling_size = np.abs(parameters.level_one(start.theta)).max()
@@ -128,9 +129,11 @@ def _automatic(
         fits.append(fit)
         if fit.converged and admissible(fit, level_two=rank > measured) and _only_noise_left(fit):
             return fit
-    converged = [fit for fit in fits if fit.converged] or fits[:1]
+    converged = [fit for fit in fits if fit.converged]
+    if not converged:
+        return None
     lowest = min(fit.state.deviance for fit in converged)
-    close = [fit for fit in converged if fit.state.deviance < lowest + DEVIANCE_SLACK]
+    close = [fit for fit in converged if fit.state.deviance <= lowest + DEVIANCE_SLACK]
     return next(filter(admissible, close), close[0])
 
 

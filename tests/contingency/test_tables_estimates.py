@@ -87,6 +87,27 @@ def test_without_truncation_it_is_normal_maximum_likelihood(simulate):
     assert np.allclose(column(fit.random), np.exp(best[2:]), rtol=1e-3)
 
 
+def test_where_no_truncation_converges_auto_is_the_admissible_maximum(simulate):
+    frame = simulate(2, tables=12, categories=3, sizes=(20, 400), sd=(0.5, 0.35))
+    assert not mlh.tables(frame, "a,b,c", "~ x + (1 | table)", truncate="none").converged
+    fit = mlh.tables(frame, "a,b,c", "~ x + (1 | table)")
+    assert fit.converged is True and fit.admissible
+    assert "holds them admissible" in fit.warnings[-1]
+    values, fixed, parts = dense_model(frame, ["a", "b", "c"], [0])
+
+    def variances(roots):
+        a, b, c = roots.reshape(3, 3).T
+        return np.column_stack([a * a, a * b, b * b + c * c]).ravel()
+
+    def deviance(roots):
+        factor = np.linalg.cholesky(np.tensordot(variances(roots), parts, 1))
+        white = linalg.solve_triangular(factor, np.column_stack([values, fixed]), lower=True)
+        return 2 * np.log(np.diag(factor)).sum() + np.linalg.lstsq(white[:, 1:], white[:, 0])[1][0]
+
+    best = optimize.minimize(deviance, [0.5, 0, 0.5, 3, 0, 3, 3, 0, 3]).x
+    assert np.allclose(column(fit.random), variances(best), rtol=1e-2, atol=1e-3)
+
+
 @pytest.mark.parametrize("function", ["logit", "proportion"])
 def test_the_start_is_the_gsk_fit_of_the_appendix(simulate, function):
     frame = simulate(tables=4, categories=3)
