@@ -53,7 +53,7 @@ def rough_start(problem: Problem) -> Parameters:
     for _ in range(ROUGH_ROUNDS):
         here = _equations(problem, Taylor(problem.family), space, x, noise)
         step = space.target(x, here.gradient, here.information) - x
-        near = space.extent(x, step) < ROUGH_STEP
+        near = space.extents(x, step).max() < ROUGH_STEP
         x = x + min(space.trusted_share(x, step), space.inner_share(x, x + step)) * step
         if near:
             break

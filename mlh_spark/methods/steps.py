@@ -46,7 +46,8 @@ class Space:
     layout: Layout
     reach: np.ndarray | None = None  # the most a unit of each coefficient moves a linear predictor
     level: int = logging.INFO  # of the progress messages
-    radius: float = FIRST_RADIUS
+    radius: float | np.ndarray = FIRST_RADIUS
+    heading: np.ndarray | None = None  # the last step of β
 
     def split(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         free = len(x) - len(self.layout)
@@ -98,24 +99,29 @@ class Space:
             back[span, span] = np.einsum("aij,bij->ab", basis, half @ basis @ half.T)
         return back
 
-    def extent(self, x: np.ndarray, step: np.ndarray) -> float:
-        """A step's length on the link's scale, or relative to the variances."""
+    def extents(self, x: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """A step's length in β on the link's scale, and in θ relative to the variances."""
         if self.reach is None:
-            return 0.0
+            return np.zeros(2)
         (beta_step, theta_step), (_, theta) = self.split(step), self.split(x)
         relative = np.abs(theta_step).max() / (np.abs(theta).max() + 0.5)
-        return max((np.abs(beta_step) * self.reach).max(initial=0), relative)
+        return np.array([(np.abs(beta_step) * self.reach).max(initial=0), relative])
 
     def trusted_share(self, x: np.ndarray, step: np.ndarray) -> float:
         """How much of a step to take where the likelihood is far from quadratic.
 
-        The radius doubles whenever it binds, so a distant answer costs few extra steps.
+        β and θ each have a radius, which doubles whenever it binds, so a distant answer costs few
+        extra steps. A step that turns β back shows an overshoot, and restores its first radius.
         """
-        length = self.extent(x, step)
-        if length <= self.radius:
+        beta_step, last = self.split(step)[0], self.heading
+        if last is not None and beta_step @ last < 0:
+            self.radius = np.minimum(self.radius, [FIRST_RADIUS, np.inf])
+        self.heading = beta_step
+        excess = self.extents(x, step) / self.radius
+        if not excess.max() > 1:
             return 1.0
-        self.radius *= 2
-        return self.radius / 2 / length
+        self.radius = self.radius * np.where(excess == excess.max(), 2, 1)
+        return float(1 / excess.max())
 
     def inner_share(self, x: np.ndarray, target: np.ndarray) -> float:
         """Stop short of a variance of 0 while far off: with rich data that is hard to leave."""

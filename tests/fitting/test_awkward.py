@@ -223,3 +223,18 @@ def test_the_start_does_not_run_away_on_rich_groups_with_a_skewed_covariate():
     )
     assert default.summary()["converged"]
     np.testing.assert_allclose(estimates(default)[:-1], estimates(modes)[:-1], atol=0.02)
+
+
+@pytest.mark.parametrize("method", ["ep", "kf"])
+def test_a_distant_variance_does_not_let_the_coefficients_overshoot(method):
+    """With no intercept the groups carry a rate of e^−9, and the search starts far from both."""
+    random, group = np.random.default_rng(12), np.repeat(np.arange(6), 4)
+    x = 1 * (random.random(24) < 0.3)
+    eta = random.normal(-9, 2.5, 6)[group] + 0.8 * x
+    rows = pd.DataFrame({"a": group // 2, "b": group, "x": x})
+    rows["n"] = np.rint(10 ** random.uniform(4, 7, 24))
+    rows["y"] = np.rint(rows.n / (1 + np.exp(-eta)))
+    summary = mlh.fit(rows, "cbind(y, n - y) ~ 0 + x + (1 | a/b)", method=method).summary()
+    assert summary["converged"]
+    assert summary["fixed"][0]["estimate"] == pytest.approx(0.8, abs=0.01)
+    assert summary["levels"][0]["sd"][0] == pytest.approx(9, abs=2)
