@@ -35,6 +35,7 @@ MAX_POINTS = 10_000
 FACTORS = (2.0, 2**0.5, 2**0.25)  # the default grid's spacings, from coarse to fine
 MAX_MOVES = 4  # at one spacing
 LEAST_SD, LEAST_GAIN = 0.1, 0.01
+TIE, WIDE = 2.0, 4.0  # scores this close are a tie; a warning if an sd ties over such a factor
 MAX_STEPS, ROUGH, FINE = 50, 1e-2, 1e-4  # for β; the last two in standard errors
 
 
@@ -62,7 +63,7 @@ def fit(problem: Problem) -> Estimate:
         covariance,
         rule,
         converged,
-        warnings=_edge_warning(best, given) if given else (),
+        warnings=_edge_warning(best, given) if given else _flat_warning(grid.scores),
         diagnostics={"grid": scores, "details": {"grid_points": len(scores)}},
     )
 
@@ -83,7 +84,10 @@ class Grid:
         jobs = [(split, partial(_score, Parameters(self.beta, np.square(sds)))) for sds in new]
         self.scores.update(zip(new, self.workshop.run(jobs), strict=True))
         if not any(self.scores.values()):
-            raise InputError("there are too few rows for method kf-c: none was held out")
+            raise InputError(
+                "method kf-c has nothing to score: there are too few rows and none was held out, "
+                "or a term separates the response"
+            )
         return max(points, key=self.scores.__getitem__)
 
 
@@ -131,6 +135,21 @@ def _edge_warning(best: Sds, axes: list[Sds]) -> tuple[str, ...]:
     if not edges:
         return ()
     return (f"the chosen sd {edges[0]:g} is at the edge of --grid; a wider grid may do better",)
+
+
+def _flat_warning(scores: dict[Sds, float]) -> tuple[str, ...]:
+    """Rows of known nodes say little about an sd, least of all about an upper level's."""
+    values = np.array(list(scores.values()))
+    tied = np.array(list(scores))[values > values.max() - TIE]
+    low, high = tied.min(axis=0), tied.max(axis=0)
+    ratios = high / np.maximum(low, LEAST_SD)
+    if ratios.max() <= WIDE:
+        return ()
+    return (
+        f"the held-out rows are predicted about as well with one sd anywhere from "
+        f"{low[ratios.argmax()]:.2g} to {high[ratios.argmax()]:.2g}, so the chosen sds and the "
+        "standard errors mean little; the default method estimates them",
+    )
 
 
 def hold_out(family: Family, seed: int, cells: Cells) -> Cells:

@@ -74,6 +74,15 @@ def test_the_default_search_does_as_well_as_a_full_grid():
     assert best[0] > best[1] - 0.05
 
 
+def test_a_search_that_wanders_over_a_flat_score_says_so():
+    random, group = np.random.default_rng(0), np.repeat(np.arange(20), 3)
+    clicks = random.binomial(10_000, special.expit(random.normal(size=20))[group])
+    rows = pd.DataFrame({"a": group, "y": clicks, "n": 10_000})
+    summary = mlh.fit(rows, "cbind(y, n - y) ~ 1 + (1 | a)", method="kf-c").summary()
+    assert not 0.5 < summary["levels"][0]["sd"][0] < 2
+    assert "standard errors mean little" in summary["warnings"][0]
+
+
 @pytest.mark.slow
 def test_the_default_search_is_affordable_at_seven_levels():
     rows = ragged(8, "binomial", (0.5,) * 7, top=2, trials=3)
