@@ -21,7 +21,7 @@ demo: java  ## train on a synthetic log in local Spark, then score and judge the
 
 setup: $(VENV)/.ready
 
-$(VENV)/.ready: pyproject.toml constraints.txt mlh_spark/core/_tilt.c
+$(VENV)/.ready: pyproject.toml constraints.txt $(wildcard mlh_spark/core/*.c)
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \
 		"mlh-spark needs Python 3.11 or later: name one, as in make PYTHON=python3.12")'
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)

@@ -9,7 +9,7 @@
 #include <math.h>
 #include <stdint.h>
 
-#define INTERFACE 1 /* kernel.py uses no build with another number */
+#define INTERFACE 1 /* compiled.py uses no build with another number */
 #define LANES 4
 #define MAX_VECTORS 8
 #define MAX_PREDICTOR 150.0

@@ -1,10 +1,5 @@
 """The optional compiled kernel for the Gauss-Hermite rules (`_tilt.c`)."""
 
-import os
-import sys
-from functools import cache
-from importlib.machinery import PathFinder
-from importlib.util import module_from_spec
 from types import ModuleType
 from typing import NamedTuple
 
@@ -13,8 +8,6 @@ import numpy as np
 from mlh_spark.core.families import Family
 from mlh_spark.core.quadrature import HERMITE_RULES, hermite
 from mlh_spark.core.tree import Groups
-
-INTERFACE = 1
 
 
 class Moments(NamedTuple):
@@ -26,18 +19,6 @@ class Moments(NamedTuple):
     weight: np.ndarray  # (cells,) Cov(size · μ, u) / Var u
     excess: np.ndarray  # (cells,) size · E μ' − weight; only for the observed information
     bend: np.ndarray  # (p, p) Σ Var Σ x size · (μ less its straight line in u); likewise
-
-
-@cache
-def compiled() -> ModuleType | None:
-    """An executor that got the package as an archive uses the build of its own installation."""
-    folders = [os.path.dirname(__file__), *(os.path.join(p, "mlh_spark", "core") for p in sys.path)]
-    spec = PathFinder.find_spec("_tilt", [folder for folder in folders if os.path.isdir(folder)])
-    try:
-        module = module_from_spec(spec) if spec else None
-    except ImportError:
-        return None
-    return module if getattr(module, "INTERFACE", None) == INTERFACE else None
 
 
 def hermite_moments(

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mlh_spark.core import kernel
+from mlh_spark.core.compiled import compiled
 from mlh_spark.core.families import Family
 from mlh_spark.core.kernel import Moments
 from mlh_spark.core.quadrature import Integrand, Tilted, integrate, trapezoids
@@ -64,7 +65,7 @@ class MomentMatched:
         excess, bend = np.zeros(cells), np.zeros((width, width))
         moments = Moments(log_mass, centre, expected, weight, excess, bend)
         pending, rules = np.ones(len(groups), bool), integrate
-        if module := kernel.compiled():
+        if module := compiled("_tilt"):
             flag, rules = self.observed_information, trapezoids
             pending = kernel.hermite_moments(
                 module, self.family, groups, predictor, cavity, flag, moments

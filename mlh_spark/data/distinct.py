@@ -4,6 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from mlh_spark.core.sorting import sort_keys
+
 KEY_LIMIT = 2**63
 """How many combinations one packed int64 key can tell apart."""
 
@@ -50,7 +52,7 @@ def _rank(key: np.ndarray, span: int) -> tuple[np.ndarray, np.ndarray]:
     row_bits = count.bit_length()
     if span << row_bits <= KEY_LIMIT:  # sorting values is several times faster than argsort
         ordered = (key << row_bits) | np.arange(count)
-        ordered.sort()
+        sort_keys(ordered, row_bits)
         order = ordered & ((1 << row_bits) - 1)
         ordered >>= row_bits
     else:

@@ -7,7 +7,7 @@ from scipy.optimize import minimize_scalar
 from scipy.special import expit
 from scipy.stats import norm
 
-from mlh_spark.core import kernel
+from mlh_spark.core import propagation
 from mlh_spark.core.families import FAMILIES
 from mlh_spark.core.propagation import MomentMatched
 from mlh_spark.core.quadrature import Integrand, integrate
@@ -66,7 +66,7 @@ def test_average_rate_keeps_its_relative_accuracy(sd):
     np.testing.assert_allclose(found, expected, rtol=1e-6)
 
 
-@pytest.mark.skipif(kernel.compiled() is None, reason="the kernel is not built")
+@pytest.mark.skipif(propagation.compiled("_tilt") is None, reason="the kernel is not built")
 @pytest.mark.parametrize("family", CUMULANTS)
 @pytest.mark.parametrize("sd", [0.0, 0.7, 1.8, 4.0])
 def test_the_compiled_kernel_gives_numpys_sites(family, sd, monkeypatch):
@@ -76,7 +76,7 @@ def test_the_compiled_kernel_gives_numpys_sites(family, sd, monkeypatch):
     solver.settle(Request(point, MomentMatched(problem.family), 0.1))
     renewal = Renewal(MomentMatched(problem.family, observed_information=True))
     compiled = renew(solver.tree, solver.warm, point, renewal)
-    monkeypatch.setattr(kernel, "compiled", lambda: None)
+    monkeypatch.setattr(propagation, "compiled", lambda name: None)
     for found, expected in zip(
         compiled, renew(solver.tree, solver.warm, point, renewal), strict=True
     ):

@@ -56,6 +56,19 @@ def test_many_small_tables_and_merges(monkeypatch, width):
     assert column.dictionary.to_pylist() == sorted(set(table["k0"].drop_null().to_pylist()))
 
 
+@pytest.mark.parametrize("stray", [None, 5, 2500, 5999])
+def test_wide_keys_whose_labels_name_their_parents(monkeypatch, stray):
+    """Such parents are left out of the sort, unless one row anywhere has another parent."""
+    monkeypatch.setattr(local_frame, "TABLE_ROWS", 2000)
+    monkeypatch.setattr(tally, "BLOCK_ROWS", 256)
+    leaf = np.random.default_rng(0).integers(0, 1500, 6000)
+    columns = {f"k{j}": [f"v{v}" if v else None for v in leaf // (j + 1)] for j in range(9)}
+    if stray is not None:
+        columns["k1"][stray] = "v1"
+    table = pa.table(columns)
+    assert counts(LocalFrame.of(table).tally(table.column_names)) == expected_counts(table)
+
+
 def test_every_kind_of_key(engine):
     table = pa.table(
         {

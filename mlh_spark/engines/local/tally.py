@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from mlh_spark.core.hashing import hash_rows, mix
+from mlh_spark.core.sorting import sort_keys
 from mlh_spark.data.arrow import plain_type
 from mlh_spark.data.buffers import to_arrow, to_numpy
 from mlh_spark.data.cells import places_by_bucket
@@ -23,6 +24,7 @@ from mlh_spark.errors import InputError
 
 MERGE_ROWS = 1 << 22
 BLOCK_ROWS = 1 << 16
+COUNT_BITS = 8  # of a sort key, kept for the counts if possible
 SMALL_RANGE = 1 << 10  # integers this close together are their own codes
 
 
@@ -47,12 +49,7 @@ def collapse(table: pa.Table, names: Sequence[str]) -> Counted:
     columns = [_encode(table[name], name) for name in names]
     if COUNT in table.column_names:
         return _count(columns, to_numpy(table[COUNT].combine_chunks()))
-    if _spare_bits(columns) < 0:
-        return _count(columns, np.ones(table.num_rows, np.int64))
-    key = _pack(columns, table.num_rows)
-    key.sort()
-    starts = np.flatnonzero(run_starts(key))
-    return Counted(_unpack(key[starts], columns), np.diff(starts, append=len(key)))
+    return _count(columns, None) if columns else Counted([], np.array([table.num_rows]))
 
 
 def merged(parts: Iterable[Counted]) -> Counted | None:
@@ -103,8 +100,66 @@ def _in_use(column: Coded) -> Coded:
     return Coded(_narrow(codes, values), values)
 
 
-def _count(columns: Sequence[Coded], counts: np.ndarray) -> Counted:
-    """Sum the counts of equal rows."""
+def _count(columns: Sequence[Coded], counts: np.ndarray | None) -> Counted:
+    """Sum the counts of equal rows; without counts, each row is one."""
+    implied = _implied(columns, 0 if counts is None else COUNT_BITS)
+    keys = {place: column for place, column in enumerate(columns) if place not in implied}
+    key_columns = list(keys.values())
+    found = _count_rows(key_columns) if counts is None else _sum_counts(key_columns, counts)
+    result = dict(zip(keys, found.columns, strict=True))
+    for place, (source, lookup) in implied.items():
+        result[place] = Coded(lookup.take(result[source].codes), columns[place].values)
+    return Counted([result[place] for place in range(len(columns))], found.counts)
+
+
+def _implied(columns: Sequence[Coded], spare: int) -> dict[int, tuple[int, np.ndarray]]:
+    """Columns to leave out until the rest fit one integer: those that another column determines.
+
+    A label often names its parent too. Each comes with that other column, and its own code for
+    each code of it.
+    """
+    implied: dict[int, tuple[int, np.ndarray]] = {}
+    kept: list[int] = []
+    excess = spare - _spare_bits(columns)
+    for place in sorted(range(len(columns)), key=lambda place: -len(columns[place].values)):
+        if excess <= 0:
+            break
+        for source in kept:
+            if (lookup := _lookup(columns[source], columns[place])) is not None:
+                implied[place], excess = (source, lookup), excess - columns[place].bits
+                break
+        else:
+            kept.append(place)
+    return implied
+
+
+def _lookup(source: Coded, target: Coded) -> np.ndarray | None:
+    """The target's code for each of the source's, if it has only one."""
+    lookup = np.full(len(source.values), -1, np.int32)
+    for start in range(0, len(source.codes), BLOCK_ROWS):
+        block = slice(start, start + BLOCK_ROWS)
+        codes, wanted = source.codes[block], target.codes[block]
+        new = np.flatnonzero(lookup.take(codes) != wanted)
+        codes, wanted = codes[new], wanted[new]
+        if (lookup[codes] >= 0).any():
+            return None
+        lookup[codes] = wanted
+        if (lookup[codes] != wanted).any():
+            return None
+    return _narrow(lookup, target.values)
+
+
+def _count_rows(columns: Sequence[Coded]) -> Counted:
+    rows = len(columns[0].codes)
+    if _spare_bits(columns) < 0:
+        return _sum_counts(columns, np.ones(rows, np.int64))
+    key = _pack(columns, rows)
+    sort_keys(key)
+    starts = np.flatnonzero(run_starts(key))
+    return Counted(_unpack(key[starts], columns), np.diff(starts, append=rows))
+
+
+def _sum_counts(columns: Sequence[Coded], counts: np.ndarray) -> Counted:
     spare = min(_spare_bits(columns), 40)
     if spare < 1 or int(counts.sum()) >> spare > len(counts):
         rows, group = distinct_rows([c.codes for c in columns], [len(c.values) for c in columns])
@@ -122,7 +177,7 @@ def _count(columns: Sequence[Coded], counts: np.ndarray) -> Counted:
     key |= counts & most
     key[large] = key[large] & ~most | remainder
     key = np.concatenate([key, extra])
-    key.sort()
+    sort_keys(key, spare)
     counts = key & most
     key >>= spare
     starts = np.flatnonzero(run_starts(key))
