@@ -5,6 +5,7 @@ been merged so far, so the work is linear in the rows and the memory in the dist
 """
 
 from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +25,7 @@ from mlh_spark.errors import InputError
 
 MERGE_ROWS = 1 << 22
 BLOCK_ROWS = 1 << 16
-COUNT_BITS = 8  # of a sort key, kept for the counts if possible
+COUNT_BITS = 16  # of a sort key, kept for the counts if possible
 SMALL_RANGE = 1 << 10  # integers this close together are their own codes
 
 
@@ -53,15 +54,22 @@ def collapse(table: pa.Table, names: Sequence[str]) -> Counted:
 
 
 def merged(parts: Iterable[Counted]) -> Counted | None:
+    """Merges run on a thread of their own, while more parts are read."""
     held: list[Counted] = []
+    merging: list[Future[Counted]] = []
     rows, limit = 0, MERGE_ROWS
-    for part in parts:
-        if rows > limit:
-            held = [_merge(held)]
-            rows = len(held[0].counts)
-            limit = max(MERGE_ROWS, 3 * rows)
-        held.append(part)
-        rows += len(part.counts)
+    with ThreadPoolExecutor(1) as pool:
+        for part in parts:
+            if rows > limit:
+                if merging:
+                    held.append(merging.pop().result())
+                    limit = max(MERGE_ROWS, 3 * len(held[-1].counts))
+                merging.append(pool.submit(_merge, held))
+                held, rows = [], 0
+            held.append(part)
+            rows += len(part.counts)
+    if merging:
+        held.append(merging.pop().result())
     return _merge(held) if held else None
 
 
@@ -170,13 +178,15 @@ def _sum_counts(columns: Sequence[Coded], counts: np.ndarray) -> Counted:
     # The counts ride in the key's spare bits, so that a plain sort carries them along. A count
     # too large for those bits is divided among copies of its row.
     most = (1 << spare) - 1
-    key = _pack(columns, len(counts)) << spare
+    key = _pack(columns, len(counts))
+    key <<= spare
     large = np.flatnonzero(counts > most)
     copies, remainder = np.divmod(counts[large], most)
-    extra = np.repeat(key[large] | most, copies)
-    key |= counts & most
-    key[large] = key[large] & ~most | remainder
-    key = np.concatenate([key, extra])
+    bare = key[large]
+    key |= counts
+    if len(large):
+        key[large] = bare | remainder
+        key = np.concatenate([key, np.repeat(bare | most, copies)])
     sort_keys(key, spare)
     counts = key & most
     key >>= spare
