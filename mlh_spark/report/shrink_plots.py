@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties, findfont, get_font
 
 from mlh_spark.conjugate.result import Shrunken
 
@@ -131,6 +132,11 @@ def _coverage(axes: Axes, fit: Shrunken, rows: np.ndarray) -> None:
 
 def _name_groups(axes: Axes, fit: Shrunken) -> None:
     names = [" ".join((name or "").split()) for name in fit.table["id"].to_pylist()]
+    letters = get_font(findfont(FontProperties())).get_charmap()
+    names = [  # a letter that the font lacks would be drawn as a box
+        name if all(ord(letter) in letters for letter in name) else f"row {row}"
+        for row, name in enumerate(names, 1)
+    ]
     names = [name if len(name) <= 16 else name[:15] + "…" for name in names]
     axes.set_xticks(range(len(names)), names, fontsize="small", parse_math=False)
     if max(map(len, names)) * len(names) > 85:

@@ -140,12 +140,12 @@ def test_a_long_table_is_summarised_and_written_whole(tmp_path, capsys):
 
 
 def test_plots_show_the_fit_and_keep_labels_as_text():
-    names = ["$\\frac$", "a $1 or $2", "c", "d", "e", "f"]
+    names = ["$\\frac$", "a $1 or $2", "é", "d", "e", "東京"]
     fit = mlh.shrink(COUNTS.assign(name=names), response="y", trials="n", id="name", coverage=10)
     figure = fit.figure()
     figure.draw_without_rendering()
     _, intervals, coverage = figure.axes
-    assert [label.get_text() for label in intervals.get_xticklabels()] == names
+    assert [label.get_text() for label in intervals.get_xticklabels()] == [*names[:-1], "row 6"]
     bars = np.array(intervals.collections[0].get_segments())[..., 1]
     assert np.allclose(bars, fit.groups[["lower", "upper"]])
     assert np.allclose(np.array(coverage.lines[0].get_ydata(), float), fit.groups.coverage)

@@ -10,34 +10,20 @@ from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from mlh_spark.core.hashing import hash_rows, mix
 from mlh_spark.core.sorting import sort_keys
-from mlh_spark.data.arrow import plain_type
 from mlh_spark.data.buffers import to_arrow, to_numpy
 from mlh_spark.data.cells import places_by_bucket
 from mlh_spark.data.distinct import distinct_rows, run_starts
 from mlh_spark.data.frame import COUNT
 from mlh_spark.data.paths import hash_labels
+from mlh_spark.engines.local.coded import Coded, decode, encode, in_use, narrow, unify
 from mlh_spark.engines.local.threads import map_ahead
-from mlh_spark.errors import InputError
 
 MERGE_ROWS = 1 << 22
 BLOCK_ROWS = 1 << 16
 COUNT_BITS = 16  # of a sort key, kept for the counts if possible
-SMALL_RANGE = 1 << 10  # integers this close together are their own codes
-
-
-class Coded(NamedTuple):
-    """A column as positions in `values`, which may hold a null and may hold repeats."""
-
-    codes: np.ndarray
-    values: pa.Array
-
-    @property
-    def bits(self) -> int:
-        return (len(self.values) - 1).bit_length()
 
 
 class Counted(NamedTuple):
@@ -47,7 +33,7 @@ class Counted(NamedTuple):
 
 def collapse(table: pa.Table, names: Sequence[str]) -> Counted:
     """Count the rows of one table."""
-    columns = [_encode(table[name], name) for name in names]
+    columns = [encode(table[name], name) for name in names]
     if COUNT in table.column_names:
         return _count(columns, to_numpy(table[COUNT].combine_chunks()))
     return _count(columns, None) if columns else Counted([], np.array([table.num_rows]))
@@ -78,7 +64,7 @@ def merge_all(parts: Iterable[Counted], names: Sequence[str]) -> pa.Table | None
     if (whole := merged(parts)) is None:
         return None
     columns, counts = whole
-    return pa.Table.from_arrays([*map_ahead(_decode, columns), to_arrow(counts)], [*names, COUNT])
+    return pa.Table.from_arrays([*map_ahead(decode, columns), to_arrow(counts)], [*names, COUNT])
 
 
 def split(counted: Counted, buckets: int) -> Iterator[tuple[int, Counted]]:
@@ -92,20 +78,8 @@ def split(counted: Counted, buckets: int) -> Iterator[tuple[int, Counted]]:
         hashes = mix(hashes ^ of_value[codes])
     bucket_of = (hashes % np.uint64(buckets)).astype(np.min_scalar_type(-buckets))
     for bucket, rows in places_by_bucket(bucket_of):
-        columns = [_in_use(Coded(codes[rows], values)) for codes, values in counted.columns]
+        columns = [in_use(Coded(codes[rows], values)) for codes, values in counted.columns]
         yield bucket, Counted(columns, counted.counts[rows])
-
-
-def _in_use(column: Coded) -> Coded:
-    codes, values = column
-    if len(values) > 8 * len(codes):
-        kept, codes = np.unique(codes, return_inverse=True)
-    else:
-        used = np.zeros(len(values), bool)
-        used[codes] = True
-        kept, codes = np.flatnonzero(used), (np.cumsum(used, dtype=np.int32) - 1)[codes]
-    values = values.take(to_arrow(kept))
-    return Coded(_narrow(codes, values), values)
 
 
 def _count(columns: Sequence[Coded], counts: np.ndarray | None) -> Counted:
@@ -154,7 +128,7 @@ def _lookup(source: Coded, target: Coded) -> np.ndarray | None:
         lookup[codes] = wanted
         if (lookup[codes] != wanted).any():
             return None
-    return _narrow(lookup, target.values)
+    return narrow(lookup, target.values)
 
 
 def _count_rows(columns: Sequence[Coded]) -> Counted:
@@ -212,69 +186,14 @@ def _pack(columns: Sequence[Coded], rows: int) -> np.ndarray:
 def _unpack(key: np.ndarray, columns: Sequence[Coded]) -> list[Coded]:
     unpacked = []
     for column in columns[::-1]:
-        unpacked.append(Coded(_narrow(key & (1 << column.bits) - 1, column.values), column.values))
+        unpacked.append(Coded(narrow(key & (1 << column.bits) - 1, column.values), column.values))
         key >>= column.bits
     return unpacked[::-1]
 
 
-def _narrow(codes: np.ndarray, values: pa.Array) -> np.ndarray:
-    return codes.astype(np.min_scalar_type(-len(values)))
-
-
-def _encode(column: pa.ChunkedArray, name: str) -> Coded:
-    if pa.types.is_nested(column.type):
-        raise InputError(f"column {name!r} holds {column.type}; a model needs numbers or labels")
-    if column.type == pa.float16():
-        column = column.cast(pa.float32())
-    array = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
-    if pa.types.is_null(array.type):
-        return Coded(np.zeros(len(array), np.int8), pa.nulls(1))
-    if pa.types.is_integer(array.type) and not array.null_count:
-        numbers = to_numpy(array)
-        low, high = numbers.min(), numbers.max()
-        if (
-            int(high) - int(low) < SMALL_RANGE
-            and numbers.dtype.kind == "i"
-            and numbers.itemsize > 1
-        ):
-            values = np.arange(high - low + 1, dtype=numbers.dtype) + low
-            return Coded(numbers - low if low else numbers, to_arrow(values))
-    if not pa.types.is_dictionary(array.type):
-        array = pc.dictionary_encode(array, null_encoding="encode")
-    values = array.dictionary.cast(plain_type(array.type))
-    codes = to_numpy(array.indices.cast(pa.int32()), fill=len(values))
-    if array.indices.null_count:
-        values = pa.concat_arrays([values, pa.nulls(1, values.type)])
-    return Coded(codes, values)
-
-
 def _merge(parts: list[Counted]) -> Counted:
     """Merge the parts, emptying the list to free their memory."""
-    columns = list(map_ahead(_unify, zip(*(part.columns for part in parts), strict=True)))
+    columns = list(map_ahead(unify, zip(*(part.columns for part in parts), strict=True)))
     counts = np.concatenate([part.counts for part in parts])
     parts.clear()
     return _count(columns, counts)
-
-
-def _unify(pieces: Sequence[Coded]) -> Coded:
-    """Chain the pieces of a column, on values that are distinct and, if text, sorted."""
-    encoded = pc.dictionary_encode(pa.concat_arrays([p.values for p in pieces]), "encode")
-    values, recode = encoded.dictionary, to_numpy(encoded.indices)
-    if values.type == pa.string():
-        order = pc.sort_indices(values)
-        values, recode = values.take(order), np.argsort(to_numpy(order))[recode]
-    recodes = np.split(_narrow(recode, values), np.cumsum([len(p.values) for p in pieces[:-1]]))
-    codes = [table.take(piece.codes) for table, piece in zip(recodes, pieces, strict=True)]
-    return Coded(np.concatenate(codes), values)
-
-
-def _decode(column: Coded) -> pa.Array:
-    codes, values = column
-    if values.type != pa.string():
-        return values.take(to_arrow(codes))
-    used = np.zeros(len(values), bool)
-    used[codes] = True
-    used &= to_numpy(values.is_valid())
-    position = np.maximum(np.cumsum(used, dtype=np.int32) - 1, 0)
-    indices = to_arrow(position[codes], used[codes] if values.null_count else None)
-    return pa.DictionaryArray.from_arrays(indices, values.take(to_arrow(np.flatnonzero(used))))
