@@ -2,18 +2,16 @@
 
 import json
 import os
-import signal
 import statistics
 import subprocess
 import sys
 import tempfile
-import threading
-import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
+MEASURE = ROOT / "benchmarks" / "measure.py"
 BIN = Path(sys.executable).parent
 ENVIRONMENT = os.environ | {
     "PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}",
@@ -43,25 +41,18 @@ class Contender:
         return f"over {self.limit:.0f} s" if self.stopped else f"{self.seconds:.1f} s"
 
     def run(self) -> None:
-        with tempfile.TemporaryFile("w+") as out, tempfile.TemporaryFile("w+") as err:
-            start = time.perf_counter()
-            words = list(map(str, self.command))
-            process = subprocess.Popen(words, stdout=out, stderr=err, env=ENVIRONMENT)
-            alarm = threading.Timer(self.limit or 86_400, os.kill, (process.pid, signal.SIGKILL))
-            alarm.start()
-            try:
-                _, status, usage = os.wait4(process.pid, 0)
-            finally:
-                alarm.cancel()
-            elapsed, process.returncode = time.perf_counter() - start, status
-            self.stopped = self.limit is not None and elapsed >= self.limit
-            out.seek(0), err.seek(0)
-            if status and not self.stopped:
-                raise RuntimeError(f"{self.name} failed:\n{err.read()[-3000:]}")
-            text = self.result_file.read_text() if self.result_file and not status else out.read()
+        with tempfile.NamedTemporaryFile("r") as figures:
+            measure = [sys.executable, "-S", MEASURE, figures.name, self.limit or 0]
+            words = list(map(str, [*measure, *self.command]))
+            done = subprocess.run(words, capture_output=True, text=True, env=ENVIRONMENT)
+            status, elapsed, peak = map(float, figures.read().split() or (1, 0, 0))
+        self.stopped = self.limit is not None and elapsed >= self.limit
+        if status and not self.stopped:
+            raise RuntimeError(f"{self.name} failed:\n{done.stderr[-3000:]}")
+        text = self.result_file.read_text() if self.result_file and not status else done.stdout
         self.result = json.loads(text) if text.startswith("{") else {}
         self.times.append(elapsed - self.result.get("untimed", 0))
-        self.peak = max(self.peak, usage.ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20))
+        self.peak = max(self.peak, peak / 2**30)
         print(f"{self.name}: {self.times[-1]:.1f} s", file=sys.stderr, flush=True)
 
 
