@@ -11,11 +11,12 @@ exact f′, and the information I = −f″ there sets the posterior moments of 
 Arrays have a leading axis of s data sets: one for a fit, many for a coverage simulation.
 """
 
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
-from mlh_spark.conjugate.family import Posterior, Shrinkage, Slopes
+from mlh_spark.conjugate.family import Posterior, Shrinkage
 from mlh_spark.conjugate.groups import Groups, in_blocks
 
 MAX_ROUNDS = 100
@@ -45,6 +46,18 @@ class Profile(NamedTuple):
     drift: np.ndarray  # (s, m) dβ̂/dα
     covariance: np.ndarray  # (s, m, m) H⁻¹
     found: np.ndarray  # (s,) whether β̂ was reached
+
+
+class Sums(NamedTuple):
+    """The groups' `Slopes`, added up; each η in a name brings a factor x."""
+
+    alpha: np.ndarray  # (s,)
+    scatter: np.ndarray  # (s,) of the squares of `Slopes.alpha`
+    eta: np.ndarray  # (s, m)
+    eta_alpha: np.ndarray  # (s, m)
+    weight: np.ndarray  # (s, m, m) H
+    largest_eta: np.ndarray  # (s,)
+    weight_slopes: list[tuple[Groups, np.ndarray, np.ndarray]]  # by η and α, for each block
 
 
 def find_mode(groups: Groups, responses: np.ndarray) -> Mode:
@@ -77,18 +90,14 @@ def posterior(groups: Groups, responses: np.ndarray, mode: Mode, level: float) -
 
 def profile(groups: Groups, responses: np.ndarray, alpha: np.ndarray, beta: np.ndarray) -> Profile:
     """Find β̂(α) from `beta`, and f′ = 1 + Σ ∂l/∂α − ½ Σ x'H⁻¹x dw/dα."""
-    beta, slopes, covariance, found = _regress(groups, responses, alpha, beta)
-    drift = _times(covariance, slopes.eta_alpha @ groups.design)
-    weight_change = slopes.weight_alpha + slopes.weight_eta * (drift @ groups.design.T)
-    gradient = slopes.eta @ groups.design
-    score = (
-        1
-        + slopes.alpha.sum(-1)
-        + _dot(drift, gradient)  # corrects for the last step of β, not taken
-        - _dot(groups.eta_variance(covariance), weight_change) / 2
-    )
-    scatter = _dot(slopes.alpha, slopes.alpha)
-    return Profile(score, scatter, beta + _times(covariance, gradient), drift, covariance, found)
+    beta, sums, covariance, found = _regress(groups, responses, alpha, beta)
+    drift = _times(covariance, sums.eta_alpha)
+    score = 1 + sums.alpha + _dot(drift, sums.eta)  # corrects for the last step of β, not taken
+    for block, by_eta, by_alpha in sums.weight_slopes:
+        weight_change = by_alpha + by_eta * (drift @ block.design.T)
+        score -= _dot(block.eta_variance(covariance), weight_change) / 2
+    best = beta + _times(covariance, sums.eta)
+    return Profile(score, sums.scatter, best, drift, covariance, found)
 
 
 def objective(
@@ -161,26 +170,44 @@ def _climb(
 
 def _regress(
     groups: Groups, responses: np.ndarray, alpha: np.ndarray, beta: np.ndarray
-) -> tuple[np.ndarray, Slopes, np.ndarray, np.ndarray]:
-    """Newton's method for β̂(α): β̂, the slopes there, H⁻¹, and whether it converged."""
+) -> tuple[np.ndarray, Sums, np.ndarray, np.ndarray]:
+    """Newton's method for β̂(α): β̂, the sums there, H⁻¹, and whether it converged."""
     design, is_linear = groups.design, groups.family.name == "gaussian"
     radius = np.full(len(beta), np.inf if is_linear else 2.0)  # the longest step in any η
     last_step = np.zeros_like(beta)
     for _ in range(MAX_ROUNDS):
-        eta = groups.eta(beta)
-        slopes = in_blocks(groups.family.slopes, responses, groups.size, eta, alpha[:, None])
-        covariance, concave = _invert((design.T * slopes.weight[:, None, :]) @ design)
-        gradient = slopes.eta @ design
+        sums = _sums(groups, responses, alpha, beta)
+        covariance, concave = _invert(sums.weight)
+        gradient = sums.eta
         step = _times(covariance, gradient)
-        reach = np.abs(step @ design.T).max(-1)
-        at_rounding = reach <= 1e-14 * np.abs(eta).max(-1)
+        moves = (np.abs(step @ block.design.T).max(-1) for _, block in groups.blocks(len(beta)))
+        reach = reduce(np.maximum, moves)
+        at_rounding = reach <= 1e-14 * sums.largest_eta
         found = concave & ((_dot(step, gradient) <= 1e-13 * len(design)) | at_rounding)
         if found.all():
             break
         radius = np.where((reach > radius) & (_dot(step, last_step) < 0), radius / 2, radius)
         last_step = step / np.maximum(reach / radius, 1)[:, None]
         beta = np.where(found[:, None], beta, beta + last_step)
-    return beta, slopes, covariance, found
+    return beta, sums, covariance, found
+
+
+def _sums(groups: Groups, responses: np.ndarray, alpha: np.ndarray, beta: np.ndarray) -> Sums:
+    sets, width = beta.shape
+    total, scatter, largest = np.zeros((3, sets))
+    (gradient, cross), weight = np.zeros((2, sets, width)), np.zeros((sets, width, width))
+    weight_slopes = []
+    for part, block in groups.blocks(sets):
+        eta = block.eta(beta)
+        slopes = groups.family.slopes(responses[:, part], block.size, eta, alpha[:, None])
+        total += slopes.alpha.sum(-1)
+        scatter += _dot(slopes.alpha, slopes.alpha)
+        gradient += slopes.eta @ block.design
+        cross += slopes.eta_alpha @ block.design
+        weight += (block.design.T * slopes.weight[:, None, :]) @ block.design
+        largest = np.maximum(largest, np.abs(eta).max(-1))
+        weight_slopes.append((block, slopes.weight_eta, slopes.weight_alpha))
+    return Sums(total, scatter, gradient, cross, weight, largest, weight_slopes)
 
 
 def _invert(information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,6 +1,6 @@
 """The groups as arrays, and the paper's conditions for a proper posterior."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -32,6 +32,10 @@ class Groups:
     def eta_variance(self, covariance: np.ndarray) -> np.ndarray:
         """x'Σx for each group, (s, k), from covariances (s, m, m)."""
         return np.einsum("skm,km->sk", self.design @ covariance, self.design)
+
+    def blocks(self, sets: int) -> Iterator[tuple[slice, "Groups"]]:
+        for part in _slices(sets, len(self.size)):
+            yield part, Groups(self.family, self.size[part], self.design[part], self.offset)
 
     def proper(self, responses: np.ndarray) -> np.ndarray:
         """Which data sets of `responses`, (s, k), have two interior counts and no separation."""
@@ -67,13 +71,16 @@ def in_blocks(function: Callable[..., Arrays], *arrays: np.ndarray) -> Arrays:
     The first array has the full shape (s, k); the others broadcast against it.
     """
     sets, groups = arrays[0].shape
-    width = max(1, BLOCK // sets)
     whole: Any = None
-    for start in range(0, groups, width):
-        part = slice(start, start + width)
+    for part in _slices(sets, groups):
         found = function(*(a if a.shape[-1] == 1 else a[..., part] for a in arrays))
         if whole is None:
             whole = type(found)(*(np.empty((sets, groups)) for _ in found))
         for target, values in zip(whole, found, strict=True):
             target[:, part] = values
     return whole
+
+
+def _slices(sets: int, groups: int) -> Iterator[slice]:
+    width = max(1, BLOCK // sets)
+    return (slice(start, start + width) for start in range(0, groups, width))
