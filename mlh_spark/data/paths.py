@@ -70,7 +70,7 @@ class Paths:
         """A hash of each path's first `width` labels, the same on every machine."""
         hashes = np.zeros(len(self), np.uint64)
         for row, labels in zip(self.codes[:width], self.labels, strict=False):
-            hashes = mix(hashes ^ np.append(hash_labels(labels), np.uint64(0))[row])
+            hashes = mix(hashes ^ hash_labels(labels)[row])
         return hashes
 
     def differs(self, width: int) -> np.ndarray:
@@ -127,8 +127,9 @@ def _translate(codes: np.ndarray, old: pa.Array, new: pa.Array) -> np.ndarray:
 
 
 def hash_labels(labels: pa.Array) -> np.ndarray:
+    """A hash for each label, and a last one of 0 for the code −1 of a missing label."""
     if not len(labels):
-        return np.empty(0, np.uint64)
+        return np.zeros(1, np.uint64)
     _, offsets, text = labels.buffers()
     bounds = np.frombuffer(offsets, np.int32, len(labels) + 1, 4 * labels.offset)
-    return hash_texts(np.frombuffer(text, np.uint8), bounds)
+    return np.append(hash_texts(np.frombuffer(text, np.uint8), bounds), np.uint64(0))

@@ -94,6 +94,5 @@ def _row_hashes(sheet: Sheet, names: list[str]) -> np.ndarray:
     hashes = np.zeros(sheet.size, np.uint64)
     for name in names:
         codes, labels, _ = read_labels(sheet.column(name), sheet.conventions)
-        of_label = np.append(hash_labels(labels), np.uint64(0))  # the last is a missing value's
-        hashes = mix(hashes ^ of_label[codes])
+        hashes = mix(hashes ^ hash_labels(labels)[codes])
     return hashes

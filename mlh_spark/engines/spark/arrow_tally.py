@@ -1,7 +1,7 @@
 """Counting the rows of Parquet files in Spark tasks that read them with Arrow.
 
 Spark's reader decodes every label before it groups by them. Arrow keeps the files' dictionary
-codes, which is about ten times as fast. Each task counts some files as the local engine would, and
+codes, which is several times as fast. Each task counts some files as the local engine would, and
 a shuffle brings equal rows together.
 """
 
@@ -20,7 +20,7 @@ from mlh_spark.data.files.parquet import Parquet
 from mlh_spark.data.store import LocalStore
 from mlh_spark.engines.local.tally import collapse, merge_all, merged, split
 from mlh_spark.engines.spark.budgets import arrow_reader
-from mlh_spark.engines.spark.parcels import Parcel, Post, balanced
+from mlh_spark.engines.spark.parcels import Parcel, Post, balanced, contents
 from mlh_spark.engines.spark.session import slots
 from mlh_spark.engines.spark.tally import pack_tables
 from mlh_spark.engines.spark.tasks import Batches
@@ -65,7 +65,7 @@ def count_files(spark: SparkSession, files: FileSet, schema: pa.Schema) -> DataF
             yield Parcel(bucket, "counts", part)
 
     def merge(batches: Batches) -> Iterator[pa.Table]:
-        arrived = (pickle.loads(content.as_buffer()) for b in batches for content in b.column(0))
+        arrived = chain.from_iterable(contents(b.rename_columns(["content"])) for b in batches)
         if (table := merge_all(arrived, names)) is not None:
             yield table
 
