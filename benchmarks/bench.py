@@ -7,7 +7,7 @@ from pathlib import Path
 from benchmarks import workloads
 from benchmarks.markdown import markdown
 from benchmarks.processes import ROOT, Contender, mlh, race, submit
-from mlh_spark.data.synthetic import FORMULA
+from mlh_spark.synthetic.content_match import FORMULA
 
 PEERS = ROOT / "benchmarks" / "peers"
 FLOOR = "benchmarks/peers/spark_floor.py"

@@ -10,7 +10,7 @@ from PIL import Image
 
 import mlh_spark as mlh
 from mlh_spark.report import model_plots as plots
-from mlh_spark.report.digest import Rates, digest
+from mlh_spark.report.node_statistics import Rates, digest
 
 FORMULA = "click ~ C(position) + (1 | page1:ad1/page2:ad2/page3:ad3)"
 TARGET = Path(__file__).parent.parent / "docs" / "images" / "smoothing.png"

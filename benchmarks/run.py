@@ -22,7 +22,7 @@ from benchmarks.cluster import standalone_cluster, submit_settings
 from benchmarks.processes import ROOT, Contender, has_r_package, mlh, submit
 from benchmarks.shrink import shrink
 from benchmarks.sizing import sizing
-from mlh_spark.data.synthetic import truth
+from mlh_spark.synthetic.content_match import truth
 
 
 def estimates(contender: Contender) -> np.ndarray:

@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from mlh_spark.api.model import Model, load
     from mlh_spark.api.shrink import shrink
     from mlh_spark.api.tables import tables
-    from mlh_spark.data.files.options import ReadOptions
+    from mlh_spark.io.options import ReadOptions
 
 __version__ = "0.1.0"
 
@@ -19,7 +19,7 @@ _HOMES = {
     "fit": "mlh_spark.api.fit",
     "load": "mlh_spark.api.model",
     "Model": "mlh_spark.api.model",
-    "ReadOptions": "mlh_spark.data.files.options",
+    "ReadOptions": "mlh_spark.io.options",
     "shrink": "mlh_spark.api.shrink",
     "tables": "mlh_spark.api.tables",
 }

@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 import mlh_spark as mlh
 from benchmarks.markdown import markdown
 from benchmarks.reproduce.shared import IMAGES
-from mlh_spark.data.tasks import Tasks
 from mlh_spark.engines.spark.session import get_session
 from mlh_spark.engines.spark.tasks import SparkTasks
+from mlh_spark.methods.tasks import Tasks
 
 SETS = 500
 SETS_PER_TASK = 125

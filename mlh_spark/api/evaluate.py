@@ -6,12 +6,13 @@ from numbers import Integral
 
 import pyarrow as pa
 
-from mlh_spark.data.encoding import Encoding
-from mlh_spark.data.frame import Conventions, Frame
-from mlh_spark.data.problems import Problems
-from mlh_spark.data.specification import check_choice
+from mlh_spark.encoding.frame import Frame
+from mlh_spark.encoding.frozen import Encoding
+from mlh_spark.encoding.problems import Problems
+from mlh_spark.encoding.specification import check_choice
 from mlh_spark.engines.node_store import NodeStore
 from mlh_spark.errors import InputError
+from mlh_spark.io.options import Conventions
 from mlh_spark.model.evaluation import Evaluation
 from mlh_spark.model.metrics import OUTCOMES, merge_statistics, outcomes, table_statistics
 

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from mlh_spark.api.model import Model
+from mlh_spark.cells.collapse import Roots
+from mlh_spark.cells.shards import Census
+from mlh_spark.core.convergence import Request
 from mlh_spark.core.families import FAMILIES
 from mlh_spark.core.propagation import MomentMatched
-from mlh_spark.core.settle import Request
-from mlh_spark.data.frame import Frame
-from mlh_spark.data.prepare import Prepared, Specification
-from mlh_spark.data.shards import Census
-from mlh_spark.engines.collapse import Roots
+from mlh_spark.encoding.frame import Frame
+from mlh_spark.encoding.prepare import Prepared, Specification
 from mlh_spark.engines.node_store import NodeStore
 from mlh_spark.engines.planning import Planned, planned
 from mlh_spark.engines.sources import ReadOptions, engine_name, open_frame, session_of, tasks_for

@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any
 
 from mlh_spark.api.evaluate import evaluate_frame
 from mlh_spark.api.rank import rank_frame
-from mlh_spark.data.files.output import check_target, replacing
-from mlh_spark.data.frame import Frame
-from mlh_spark.data.problems import Problems
-from mlh_spark.data.specification import check_choice
-from mlh_spark.data.store import is_remote
+from mlh_spark.encoding.frame import Frame
+from mlh_spark.encoding.problems import Problems
+from mlh_spark.encoding.specification import check_choice
 from mlh_spark.engines.node_store import NodeStore
 from mlh_spark.engines.sources import ReadOptions, open_frame, same_kind, store_for
 from mlh_spark.errors import InputError
+from mlh_spark.io.output import check_target, replacing
+from mlh_spark.io.store import is_remote
 from mlh_spark.model.checking import row_problems
 from mlh_spark.model.effects import effects, effects_schema
 from mlh_spark.model.evaluation import Evaluation

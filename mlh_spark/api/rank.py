@@ -9,11 +9,11 @@ from typing import Any
 
 import pyarrow as pa
 
-from mlh_spark.data.buffers import strings, to_arrow
-from mlh_spark.data.columns import find_column, listing
-from mlh_spark.data.encoding import Encoding, source_columns
-from mlh_spark.data.frame import Frame
-from mlh_spark.data.specification import check_choice
+from mlh_spark.arrays.buffers import strings, to_arrow
+from mlh_spark.encoding.columns import find_column, listing
+from mlh_spark.encoding.frame import Frame
+from mlh_spark.encoding.frozen import Encoding, source_columns
+from mlh_spark.encoding.specification import check_choice
 from mlh_spark.engines.local.frame import LocalFrame
 from mlh_spark.engines.node_store import NodeStore
 from mlh_spark.errors import InputError

@@ -10,13 +10,13 @@ from mlh_spark.conjugate.analysis import shrink_rows
 from mlh_spark.conjugate.reading import read_groups
 from mlh_spark.conjugate.request import Request, find_family, own_option
 from mlh_spark.conjugate.result import Shrunken
-from mlh_spark.data.files.options import ReadOptions
-from mlh_spark.data.files.output import replacing
-from mlh_spark.data.frame import Frame
-from mlh_spark.data.whole import name_list
+from mlh_spark.encoding.frame import Frame
+from mlh_spark.encoding.in_memory import name_list
 from mlh_spark.engines import sources
 from mlh_spark.engines.local.frame import LocalFrame
 from mlh_spark.errors import InputError
+from mlh_spark.io.options import ReadOptions
+from mlh_spark.io.output import replacing
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -8,7 +8,7 @@ from mlh_spark.contingency.reading import read_tables
 from mlh_spark.contingency.responses import FUNCTIONS
 from mlh_spark.contingency.result import TablesFit
 from mlh_spark.contingency.truncation import parse_rule
-from mlh_spark.data.whole import name_list
+from mlh_spark.encoding.in_memory import name_list
 from mlh_spark.engines.sources import ReadOptions, engine_name, open_frame
 from mlh_spark.errors import InputError
 

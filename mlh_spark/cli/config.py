@@ -18,7 +18,7 @@ _RETRAINING_KEYS = ("date_column",)  # in [data], of no use to the other command
 
 def read_toml(path: str) -> dict[str, Any]:
     """Read a TOML file, also as Windows saves it."""
-    from mlh_spark.data.files.text import detect_encoding
+    from mlh_spark.io.text import detect_encoding
 
     try:
         with open(path, "rb") as file:

@@ -56,7 +56,7 @@ def command(
 ) -> None:
     """Fit a multilevel model to DATA and print its summary."""
     from mlh_spark.api.fit import engine_for, fit
-    from mlh_spark.data.specification import Specification
+    from mlh_spark.encoding.specification import Specification
     from mlh_spark.engines.sources import session_of, store_for
     from mlh_spark.methods.options import Options, read_grid
     from mlh_spark.model.files import check_folder

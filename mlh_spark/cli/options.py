@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from mlh_spark.cli import output
-from mlh_spark.data.files.options import FORMATS, ReadOptions
 from mlh_spark.errors import InputError
+from mlh_spark.io.options import FORMATS, ReadOptions
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
-    from mlh_spark.data.frame import Frame
+    from mlh_spark.encoding.frame import Frame
 
 Command = Callable[..., Any]
 

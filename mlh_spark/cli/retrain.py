@@ -74,13 +74,13 @@ def command(data: str, source: Source, as_json: bool, **flags: Any) -> int:
     The settings usually come from --config. The exit status is 3 if the model is refused.
     """
     from mlh_spark.api.fit import engine_for
-    from mlh_spark.data.specification import Specification
+    from mlh_spark.encoding.specification import Specification
     from mlh_spark.engines.sources import session_of
     from mlh_spark.methods import find_method
     from mlh_spark.methods.options import Options, read_grid
+    from mlh_spark.ops.candidate import Recipe
     from mlh_spark.ops.registry import Registry
     from mlh_spark.ops.retrain import Retraining
-    from mlh_spark.ops.trial import Recipe
     from mlh_spark.ops.window import DateColumn
 
     spec, schedule = _from_flags(Specification, flags), _schedule(flags)
@@ -134,7 +134,7 @@ def _schedule(flags: dict[str, Any]) -> Schedule:
 
 
 def _describe(outcome: "Outcome") -> str:
-    from mlh_spark.data.text_table import format_table
+    from mlh_spark.io.text_table import format_table
 
     record, window = outcome.record, outcome.record["window"]
     decision = record["decision"] + " by force" * record["forced"]

@@ -9,8 +9,8 @@ import click
 
 from mlh_spark.cli import output
 from mlh_spark.cli.options import json_option, quiet_option
-from mlh_spark.data.store import LocalStore, is_remote, local_path, sibling
 from mlh_spark.errors import InputError
+from mlh_spark.io.store import LocalStore, is_remote, local_path, sibling
 
 log = logging.getLogger(__name__)
 
@@ -42,8 +42,8 @@ def command(
     """Write a synthetic impression log to the folder OUT: train/, test/ and truth.json."""
     import pyarrow.parquet as pq
 
-    from mlh_spark.data.files.output import move_over
-    from mlh_spark.data.synthetic import ImpressionLog, truth
+    from mlh_spark.io.output import move_over
+    from mlh_spark.synthetic.content_match import ImpressionLog, truth
 
     _check_folder(out, overwrite)
     store, rows = LocalStore(), {"train": 0, "test": 0}

@@ -11,7 +11,7 @@ from mlh_spark.cli.options import json_option
 @json_option
 def command(registry: str, as_json: bool) -> None:
     """List the versions in REGISTRY, oldest first."""
-    from mlh_spark.data.text_table import format_table
+    from mlh_spark.io.text_table import format_table
     from mlh_spark.ops.registry import Registry
 
     versions = Registry.existing(registry).listing()

@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from mlh_spark.arrays.buffers import to_arrow
+from mlh_spark.arrays.orthonormal import Basis, orthonormal_basis
 from mlh_spark.conjugate import adm
 from mlh_spark.conjugate.coverage import Coverage, Truth, simulate_coverage
 from mlh_spark.conjugate.groups import Groups
 from mlh_spark.conjugate.request import Request
 from mlh_spark.conjugate.result import Shrunken
-from mlh_spark.data.basis import Basis, orthonormal_basis
-from mlh_spark.data.buffers import to_arrow
-from mlh_spark.data.columns import listing
-from mlh_spark.data.tasks import Tasks
+from mlh_spark.encoding.columns import listing
 from mlh_spark.errors import InputError
+from mlh_spark.methods.tasks import Tasks
 
 log = logging.getLogger(__name__)
 

@@ -14,8 +14,8 @@ import numpy as np
 
 from mlh_spark.conjugate import adm
 from mlh_spark.conjugate.groups import Groups
-from mlh_spark.data.tasks import Tasks
 from mlh_spark.errors import InputError
+from mlh_spark.methods.tasks import Tasks
 
 BATCH_SETS, BATCH_ELEMENTS = 125, 30_000
 """Data sets are fitted in batches of at most this many, and this many groups in all."""

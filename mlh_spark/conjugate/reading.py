@@ -4,16 +4,16 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from mlh_spark.arrays.buffers import to_arrow
 from mlh_spark.conjugate.analysis import GroupRows
 from mlh_spark.conjugate.request import Request
-from mlh_spark.data.buffers import to_arrow
-from mlh_spark.data.encoding import Reading
-from mlh_spark.data.frame import Frame
-from mlh_spark.data.problems import Problem
-from mlh_spark.data.sheet import Sheet, subject
-from mlh_spark.data.specification import Specification
-from mlh_spark.data.values import as_labels
-from mlh_spark.data.whole import backticked, read_whole, usable_rows
+from mlh_spark.encoding.frame import Frame
+from mlh_spark.encoding.frozen import Reading
+from mlh_spark.encoding.in_memory import backticked, read_whole, usable_rows
+from mlh_spark.encoding.problems import Problem
+from mlh_spark.encoding.specification import Specification
+from mlh_spark.encoding.validator import Sheet, subject
+from mlh_spark.encoding.values import as_labels
 from mlh_spark.errors import InputError
 
 SMALLEST = 1e-100  # of a standard error or an exposure; below it, weights overflow

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from mlh_spark.arrays.buffers import to_arrow, to_numpy
 from mlh_spark.conjugate.family import Family
-from mlh_spark.data.buffers import to_arrow, to_numpy
-from mlh_spark.data.text_table import format_table
+from mlh_spark.io.text_table import format_table
 
 MAX_PRINTED = 40
 """Past this many groups, the text shows only some."""

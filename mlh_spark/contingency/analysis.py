@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from mlh_spark.arrays.orthonormal import orthonormal_basis
 from mlh_spark.contingency import truncation
 from mlh_spark.contingency.igls import Estimate, sampling_theta
 from mlh_spark.contingency.responses import ZERO_CORRECTION, Responses, response_functions
 from mlh_spark.contingency.result import TablesFit
 from mlh_spark.contingency.sample import Parameters, stack_tables
-from mlh_spark.data.basis import orthonormal_basis
-from mlh_spark.data.columns import listing
+from mlh_spark.encoding.columns import listing
 from mlh_spark.errors import InputError
 
 log = logging.getLogger(__name__)

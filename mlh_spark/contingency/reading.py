@@ -4,15 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from mlh_spark.arrays.distinct import distinct_rows
 from mlh_spark.contingency.analysis import TableRows
-from mlh_spark.data.columns import find_column, listing
-from mlh_spark.data.distinct import distinct_rows
-from mlh_spark.data.frame import Frame
-from mlh_spark.data.problems import Problem
-from mlh_spark.data.responses import read_responses
-from mlh_spark.data.sheet import Sheet
-from mlh_spark.data.specification import Specification
-from mlh_spark.data.whole import Usable, backticked, read_whole, usable_rows
+from mlh_spark.encoding.columns import find_column, listing
+from mlh_spark.encoding.frame import Frame
+from mlh_spark.encoding.in_memory import Usable, backticked, read_whole, usable_rows
+from mlh_spark.encoding.problems import Problem
+from mlh_spark.encoding.responses import read_responses
+from mlh_spark.encoding.specification import Specification
+from mlh_spark.encoding.validator import Sheet
 from mlh_spark.errors import InputError
 from mlh_spark.formula import parse_formula
 

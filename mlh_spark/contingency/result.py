@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mlh_spark.data.text_table import format_table
+from mlh_spark.io.text_table import format_table
 
 MAX_PRINTED_VALUES = 12
 

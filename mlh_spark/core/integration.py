@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mlh_spark.core.convergence import Request, Solver
 from mlh_spark.core.families import Family
 from mlh_spark.core.grids import PAD, Grid, Wish, blocks, first_wishes, lay_out
 from mlh_spark.core.propagation import MomentMatched
-from mlh_spark.core.settle import Request, Solver
 from mlh_spark.core.sweep import Point, Totals, rise
 from mlh_spark.core.transfer import Narrow, Trapezoid
 from mlh_spark.core.tree import Groups, Level, Tree

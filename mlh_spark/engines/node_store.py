@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING
 
 import pyarrow as pa
 
-from mlh_spark.data.frame import Frame
-from mlh_spark.data.store import is_remote
+from mlh_spark.encoding.frame import Frame
 from mlh_spark.engines.local.frame import LocalFrame
 from mlh_spark.engines.sources import open_frame, session_of, store_for
 from mlh_spark.errors import InputError
+from mlh_spark.io.store import is_remote
 from mlh_spark.model.files import Stored, damaged, write_model
 from mlh_spark.model.fitted import Fitted
 from mlh_spark.model.nodes import Seal, node_schema, seal

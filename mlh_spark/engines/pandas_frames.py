@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
-from mlh_spark.data.arrow import conform, plain_schema
+from mlh_spark.arrays.arrow import conform, plain_schema
 
 _NULLABLE = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}
 

@@ -5,10 +5,10 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
-from mlh_spark.data.cells import Cells
-from mlh_spark.data.frame import Frame
-from mlh_spark.data.prepare import Prepared, Specification, needed_columns, prepare
-from mlh_spark.engines.collapse import Collapser, Roots, cells_bytes
+from mlh_spark.cells.cells import Cells
+from mlh_spark.cells.collapse import Collapser, Roots, cells_bytes
+from mlh_spark.encoding.frame import Frame
+from mlh_spark.encoding.prepare import Prepared, Specification, needed_columns, prepare
 from mlh_spark.engines.local.forest import MemoryForest
 from mlh_spark.engines.local.threads import usable_cores
 from mlh_spark.engines.machine import usable_memory

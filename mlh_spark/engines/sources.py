@@ -7,16 +7,16 @@ from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
-from mlh_spark.data.arrow import conform
-from mlh_spark.data.files import output
-from mlh_spark.data.files.fileset import FileSet
-from mlh_spark.data.files.options import ReadOptions
-from mlh_spark.data.frame import Conventions, Frame
-from mlh_spark.data.store import LocalStore, Store, is_remote
-from mlh_spark.data.tasks import Tasks
+from mlh_spark.arrays.arrow import conform
+from mlh_spark.encoding.frame import Frame
 from mlh_spark.engines.local.frame import LocalFiles, LocalFrame
 from mlh_spark.engines.local.tasks import LocalTasks
 from mlh_spark.errors import InputError
+from mlh_spark.io import output
+from mlh_spark.io.fileset import FileSet
+from mlh_spark.io.options import Conventions, ReadOptions
+from mlh_spark.io.store import LocalStore, Store, is_remote
+from mlh_spark.methods.tasks import Tasks
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession

@@ -10,11 +10,11 @@ from typing import Protocol
 import numpy as np
 import pyarrow as pa
 
-from mlh_spark.core.settle import Request, Solver
+from mlh_spark.cells.cells import Cells
+from mlh_spark.cells.shards import Coordinates, Shard
+from mlh_spark.core.convergence import Request, Solver
 from mlh_spark.core.sweep import Totals
-from mlh_spark.data.cells import Cells
-from mlh_spark.data.frame import Frame
-from mlh_spark.data.shards import Coordinates, Shard
+from mlh_spark.encoding.frame import Frame
 from mlh_spark.methods.problem import Forest
 from mlh_spark.model.nodes import node_table
 

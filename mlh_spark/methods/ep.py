@@ -9,8 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from mlh_spark.core.convergence import Request
 from mlh_spark.core.propagation import MomentMatched
-from mlh_spark.core.settle import Request
 from mlh_spark.methods.information import coefficient_covariance
 from mlh_spark.methods.problem import Estimate, Parameters, Problem
 from mlh_spark.methods.quasi import rough_start

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlh_spark.core.settle import Request
+from mlh_spark.core.convergence import Request
 from mlh_spark.core.sites import Exact
 from mlh_spark.core.sweep import Totals
 from mlh_spark.errors import InputError

@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mlh_spark.cells.cells import Cells
+from mlh_spark.cells.shards import Shard
 from mlh_spark.core import mixing
+from mlh_spark.core.convergence import Request, Solver
 from mlh_spark.core.sampler import Target, run_chain
-from mlh_spark.core.settle import Request, Solver
 from mlh_spark.core.whitening import Reference
-from mlh_spark.data.cells import Cells
-from mlh_spark.data.shards import Shard
 from mlh_spark.errors import InputError
 from mlh_spark.methods import ep, gaussian, method_names
 from mlh_spark.methods.options import Options

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from mlh_spark.core.settle import Request
+from mlh_spark.core.convergence import Request
 from mlh_spark.core.sites import Exact
-from mlh_spark.data.encoding import Encoding
+from mlh_spark.encoding.frozen import Encoding
 from mlh_spark.errors import InputError
 from mlh_spark.methods.layout import Block, Layout, spanned
 from mlh_spark.methods.problem import Estimate, Forest, Problem

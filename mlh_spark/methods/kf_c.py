@@ -13,13 +13,13 @@ from itertools import product
 
 import numpy as np
 
+from mlh_spark.cells.cells import Cells, Sums
+from mlh_spark.cells.sampling import cell_keys, whole
+from mlh_spark.core.convergence import Request
 from mlh_spark.core.draws import Purpose, binomial_quantile, uniforms
 from mlh_spark.core.families import Family
-from mlh_spark.core.settle import Request
 from mlh_spark.core.sites import Rule, Sites, Situation, Taylor
 from mlh_spark.core.tree import Groups
-from mlh_spark.data.cells import Cells, Sums
-from mlh_spark.data.sampling import cell_keys, whole
 from mlh_spark.errors import InputError
 from mlh_spark.methods import kf
 from mlh_spark.methods.problem import Estimate, Parameters, Problem

@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mlh_spark.cells.shards import Shard
 from mlh_spark.core.families import Family
 from mlh_spark.core.integration import integrate, place_and_integrate
 from mlh_spark.core.sweep import Point, Totals
-from mlh_spark.data.shards import Shard
 from mlh_spark.methods import ep
 from mlh_spark.methods.information import coefficient_covariance
 from mlh_spark.methods.problem import Estimate, Parameters, Problem

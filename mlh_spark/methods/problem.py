@@ -6,15 +6,15 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
+from mlh_spark.cells.cells import Cells
+from mlh_spark.cells.shards import Census, Coordinates, Shard
+from mlh_spark.core.convergence import Request
 from mlh_spark.core.families import Family
-from mlh_spark.core.settle import Request
 from mlh_spark.core.sites import Rule
 from mlh_spark.core.sweep import Totals
-from mlh_spark.data.cells import Cells
-from mlh_spark.data.shards import Census, Coordinates, Shard
-from mlh_spark.data.tasks import Tasks
 from mlh_spark.methods.layout import Layout
 from mlh_spark.methods.options import Options
+from mlh_spark.methods.tasks import Tasks
 
 T = TypeVar("T")
 

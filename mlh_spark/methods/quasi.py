@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from mlh_spark.core.settle import Request
+from mlh_spark.core.convergence import Request
 from mlh_spark.core.sites import Rule, Taylor
 from mlh_spark.methods.problem import Estimate, Parameters, Problem
 from mlh_spark.methods.search import MAX_STEPS, solve

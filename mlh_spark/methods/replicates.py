@@ -12,12 +12,12 @@ from functools import cached_property, partial
 from itertools import chain
 from typing import TypeVar
 
-from mlh_spark.core.settle import Request, Solver
+from mlh_spark.cells.cells import Cells
+from mlh_spark.cells.shards import Census, Coordinates, Shard
+from mlh_spark.core.convergence import Request, Solver
 from mlh_spark.core.sweep import Totals
-from mlh_spark.data.cells import Cells
-from mlh_spark.data.shards import Census, Coordinates, Shard
-from mlh_spark.data.tasks import Item, Result
 from mlh_spark.methods.problem import Problem
+from mlh_spark.methods.tasks import Item, Result
 
 T = TypeVar("T")
 

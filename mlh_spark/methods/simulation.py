@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mlh_spark.cells.cells import Cells
+from mlh_spark.cells.sampling import cell_keys, whole
+from mlh_spark.cells.shards import Coordinates
 from mlh_spark.core.draws import Purpose, binomial_quantile, poisson_quantile, uniforms
 from mlh_spark.core.families import Family
-from mlh_spark.data.cells import Cells
-from mlh_spark.data.sampling import cell_keys, whole
-from mlh_spark.data.shards import Coordinates
 from mlh_spark.methods.problem import Problem
 
 

@@ -14,10 +14,10 @@ from pyspark.ml.util import DefaultParamsReader, MLReader, MLWriter
 from pyspark.sql import SparkSession
 
 from mlh_spark.api.model import Model, load
-from mlh_spark.data.store import LocalStore, Store
 from mlh_spark.engines.sources import store_for
 from mlh_spark.engines.spark.session import is_connect
 from mlh_spark.errors import InputError
+from mlh_spark.io.store import LocalStore, Store
 
 METADATA = ("metadata", "part-00000")
 

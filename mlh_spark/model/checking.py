@@ -1,7 +1,7 @@
 """One pass over rows that are to be scored, so that a message can count all the bad ones."""
 
-from mlh_spark.data.frame import Frame
-from mlh_spark.data.problems import Problems
+from mlh_spark.encoding.frame import Frame
+from mlh_spark.encoding.problems import Problems
 from mlh_spark.model.fitted import Fitted
 from mlh_spark.model.predictions import Predictor
 

@@ -3,8 +3,8 @@
 import numpy as np
 import pyarrow as pa
 
+from mlh_spark.arrays.buffers import strings, to_arrow, to_numpy
 from mlh_spark.core.stacks import product
-from mlh_spark.data.buffers import strings, to_arrow, to_numpy
 from mlh_spark.model.fitted import Fitted
 from mlh_spark.model.nodes import AMOUNTS, key_names, read_stack
 

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from mlh_spark.data.text_table import format_table
 from mlh_spark.errors import InputError
+from mlh_spark.io.text_table import format_table
 from mlh_spark.model.fitted import Fitted
 from mlh_spark.model.metrics import Statistics, constant_rate
 

@@ -13,8 +13,8 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 
 from mlh_spark import __version__
-from mlh_spark.data.store import Store
 from mlh_spark.errors import InputError
+from mlh_spark.io.store import Store
 from mlh_spark.model.fitted import Fitted
 from mlh_spark.model.nodes import Seal
 

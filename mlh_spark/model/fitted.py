@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from mlh_spark.cells.shards import Coordinates
 from mlh_spark.core.families import FAMILIES, Family
-from mlh_spark.data.encoding import Encoding
-from mlh_spark.data.shards import Coordinates
+from mlh_spark.encoding.frozen import Encoding
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mlh_spark.core.families import Family
-from mlh_spark.data.observations import Observations
+from mlh_spark.encoding.observations import Observations
 from mlh_spark.model.fitted import Fitted
 from mlh_spark.model.scoring import Find, Forecast
 

@@ -11,14 +11,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from mlh_spark.arrays.buffers import to_arrow, to_numpy
 from mlh_spark.core.dealing import deal, salted
 from mlh_spark.core.hashing import hash_rows, mix
-from mlh_spark.data.buffers import to_arrow, to_numpy
-from mlh_spark.data.frame import Conventions
+from mlh_spark.io.options import Conventions
 from mlh_spark.model.fitted import Fitted
 from mlh_spark.model.histogram import Histogram
-from mlh_spark.model.identity import observation_hashes
 from mlh_spark.model.losses import forecasts, log_loss
+from mlh_spark.model.row_hashes import observation_hashes
 from mlh_spark.model.scoring import Find
 
 BINS = 2**16  # for all the data; its random parts share twice as many

@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from mlh_spark.arrays.buffers import to_arrow, to_numpy
+from mlh_spark.cells.paths import Paths
+from mlh_spark.cells.shards import Nodes
 from mlh_spark.core.filter import Smoothed
 from mlh_spark.core.hashing import hash_rows, mix
 from mlh_spark.core.stacks import product, sandwich
 from mlh_spark.core.sweep import Point
-from mlh_spark.data.buffers import to_arrow, to_numpy
-from mlh_spark.data.paths import Paths
-from mlh_spark.data.shards import Nodes
 
 AMOUNTS = ("rows", "size", "total")  # of the node's whole subtree; see `Sums`
 POSTERIOR = (

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import pyarrow as pa
 
-from mlh_spark.data.buffers import to_arrow
-from mlh_spark.data.frame import Conventions
-from mlh_spark.data.problems import Problems
+from mlh_spark.arrays.buffers import to_arrow
+from mlh_spark.encoding.problems import Problems
 from mlh_spark.errors import InputError
+from mlh_spark.io.options import Conventions
 from mlh_spark.model.fitted import Fitted
 from mlh_spark.model.scoring import SCORES, Find, Forecast
 

@@ -7,16 +7,16 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from mlh_spark.arrays.arrow import conform, plain_schema, plain_type
+from mlh_spark.arrays.buffers import to_arrow, to_numpy
+from mlh_spark.cells.paths import Paths
 from mlh_spark.core.dealing import salted, uniforms
 from mlh_spark.core.hashing import mix
-from mlh_spark.data.arrow import conform, plain_schema, plain_type
-from mlh_spark.data.buffers import to_arrow, to_numpy
-from mlh_spark.data.observations import Design
-from mlh_spark.data.paths import Paths
-from mlh_spark.data.values import read_labels
+from mlh_spark.encoding.observations import Design
+from mlh_spark.encoding.values import read_labels
 from mlh_spark.model.histogram import order_keys
-from mlh_spark.model.identity import design_hashes
 from mlh_spark.model.predictions import Predictor
+from mlh_spark.model.row_hashes import design_hashes
 from mlh_spark.model.scoring import SCORES, Z_95, Find, Forecast
 
 ORDERS = ("mean", "upper", "thompson")

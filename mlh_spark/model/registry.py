@@ -11,8 +11,8 @@ import logging
 import re
 from typing import NamedTuple
 
-from mlh_spark.data.store import Store
 from mlh_spark.errors import InputError
+from mlh_spark.io.store import Store
 
 log = logging.getLogger(__name__)
 

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from mlh_spark.data.buffers import to_arrow, to_numpy
-from mlh_spark.data.observations import Design
-from mlh_spark.data.paths import PathIndex, Paths
+from mlh_spark.arrays.buffers import to_arrow, to_numpy
+from mlh_spark.cells.paths import PathIndex, Paths
+from mlh_spark.encoding.observations import Design
 from mlh_spark.model.fitted import Fitted
 from mlh_spark.model.nodes import POSTERIOR, node_paths, read_stack
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mlh_spark.data.text_table import format_table, format_value
+from mlh_spark.io.text_table import format_table, format_value
 from mlh_spark.methods import find_method
 from mlh_spark.model.fitted import Fitted
 

@@ -8,10 +8,11 @@ import numpy as np
 import pyarrow as pa
 
 from mlh_spark.api.model import Model
+from mlh_spark.arrays.buffers import to_arrow, to_numpy
 from mlh_spark.core.families import Family
-from mlh_spark.data.buffers import to_arrow, to_numpy
-from mlh_spark.data.frame import Conventions, Frame
-from mlh_spark.data.totals import Moments
+from mlh_spark.encoding.frame import Frame
+from mlh_spark.encoding.row_statistics import Moments
+from mlh_spark.io.options import Conventions
 from mlh_spark.model.fitted import Fitted
 from mlh_spark.model.losses import log_loss
 

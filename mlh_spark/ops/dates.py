@@ -13,10 +13,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from mlh_spark.data.buffers import strings, to_arrow, to_numpy
-from mlh_spark.data.frame import Conventions
-from mlh_spark.data.values import NO_NUMBER, Column, matches, read_labels
+from mlh_spark.arrays.buffers import strings, to_arrow, to_numpy
+from mlh_spark.encoding.values import NO_NUMBER, Column, matches, read_labels
 from mlh_spark.errors import InputError
+from mlh_spark.io.options import Conventions
 
 ORDERS = ("dmy", "mdy", "ymd")
 NO_DAY = 0  # days are numbered as by `date.toordinal`, from 1

@@ -9,14 +9,15 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from mlh_spark.cells.paths import hash_labels
 from mlh_spark.core.hashing import mix
-from mlh_spark.data.encoding import Encoding
-from mlh_spark.data.frame import Conventions, Frame
-from mlh_spark.data.paths import hash_labels
-from mlh_spark.data.problems import Problems
-from mlh_spark.data.sheet import Sheet
-from mlh_spark.data.totals import Moments
-from mlh_spark.data.values import read_labels
+from mlh_spark.encoding.frame import Frame
+from mlh_spark.encoding.frozen import Encoding
+from mlh_spark.encoding.problems import Problems
+from mlh_spark.encoding.row_statistics import Moments
+from mlh_spark.encoding.validator import Sheet
+from mlh_spark.encoding.values import read_labels
+from mlh_spark.io.options import Conventions
 from mlh_spark.ops.window import day_numbers
 
 

@@ -8,11 +8,12 @@ from functools import partial
 import pyarrow as pa
 
 from mlh_spark.api.model import Model
-from mlh_spark.data.buffers import to_arrow
-from mlh_spark.data.encoding import Encoding
-from mlh_spark.data.frame import Conventions, Frame
-from mlh_spark.data.specification import Specification
+from mlh_spark.arrays.buffers import to_arrow
+from mlh_spark.encoding.frame import Frame
+from mlh_spark.encoding.frozen import Encoding
+from mlh_spark.encoding.specification import Specification
 from mlh_spark.engines.node_store import NodeStore
+from mlh_spark.io.options import Conventions
 from mlh_spark.ops.window import day_numbers
 
 WEIGHT = "__mlh_weight"

@@ -16,9 +16,9 @@ from typing import TYPE_CHECKING, Any
 
 from mlh_spark import __version__
 from mlh_spark.api.model import Model, load
-from mlh_spark.data.files.listing import is_hidden
 from mlh_spark.engines.sources import store_for
 from mlh_spark.errors import InputError
+from mlh_spark.io.listing import is_hidden
 from mlh_spark.model.registry import (
     FORMAT,
     FORMAT_VERSION,

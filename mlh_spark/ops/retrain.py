@@ -12,15 +12,15 @@ from typing import Any, NamedTuple
 import pyarrow as pa
 
 from mlh_spark.api.model import Model
-from mlh_spark.data.frame import Frame
-from mlh_spark.data.prepare import needed_columns
-from mlh_spark.data.survey import first_encoding
+from mlh_spark.encoding.frame import Frame
+from mlh_spark.encoding.prepare import needed_columns
+from mlh_spark.encoding.profiling import first_encoding
 from mlh_spark.errors import InputError
 from mlh_spark.model.registry import CANDIDATE, MODEL, State
+from mlh_spark.ops.candidate import Evidence, Incumbent, Recipe, Trial
 from mlh_spark.ops.days import NO_DAYS, Profile, profile_days
 from mlh_spark.ops.registry import Record, Registry
 from mlh_spark.ops.settings import Gate, Schedule
-from mlh_spark.ops.trial import Evidence, Incumbent, Recipe, Trial
 from mlh_spark.ops.window import DateColumn, Window, read_window
 
 log = logging.getLogger(__name__)

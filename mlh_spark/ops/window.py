@@ -11,11 +11,12 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from mlh_spark.data.buffers import strings, to_arrow, to_numpy
-from mlh_spark.data.encoding import source_columns
-from mlh_spark.data.frame import Conventions, Frame
-from mlh_spark.data.problems import Problems
-from mlh_spark.data.sheet import Sheet, subject
+from mlh_spark.arrays.buffers import strings, to_arrow, to_numpy
+from mlh_spark.encoding.frame import Frame
+from mlh_spark.encoding.frozen import source_columns
+from mlh_spark.encoding.problems import Problems
+from mlh_spark.encoding.validator import Sheet, subject
+from mlh_spark.io.options import Conventions
 from mlh_spark.ops.dates import SPELLINGS, Dated, choose_order, readings
 
 DAY = "__mlh_day"  # int32, as `date.toordinal` gives it

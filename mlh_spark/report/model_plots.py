@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, FuncFormatter, MaxNLocator, NullFormatter
 
 from mlh_spark.core.families import Family
-from mlh_spark.report.digest import Picks, Rates
+from mlh_spark.report.node_statistics import Picks, Rates
 from mlh_spark.report.shrink_plots import INTERVAL, OBSERVED, POSTERIOR, PRIOR
 
 LARGE, SMALL = (5.0, 3.7), (3.4, 2.0)  # inches

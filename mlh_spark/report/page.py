@@ -12,14 +12,14 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.axes import Axes
 
 from mlh_spark import __version__
-from mlh_spark.data.frame import Frame
+from mlh_spark.encoding.frame import Frame
 from mlh_spark.methods import find_method
 from mlh_spark.model.evaluation import TITLES, Evaluation
 from mlh_spark.model.fitted import Fitted
 from mlh_spark.model.scoring import Z_95
 from mlh_spark.model.summary import Summary
 from mlh_spark.report import model_plots as plots
-from mlh_spark.report.digest import EXTREMES, Picks, Rates, View, digest, has_rates, views
+from mlh_spark.report.node_statistics import EXTREMES, Picks, Rates, View, digest, has_rates, views
 
 MAX_ROWS = 40  # of a table of estimates, or a list of warnings
 MAX_COURSES = 12  # parameters whose traces or trajectories are drawn

@@ -8,10 +8,10 @@ from scipy.special import expit
 from scipy.stats import norm
 
 from mlh_spark.core import propagation
+from mlh_spark.core.convergence import Request, Solver
 from mlh_spark.core.families import FAMILIES
 from mlh_spark.core.propagation import MomentMatched
 from mlh_spark.core.quadrature import Integrand, integrate
-from mlh_spark.core.settle import Request, Solver
 from mlh_spark.core.sweep import Renewal, renew
 from tests.fitting.support import formula, problem_of, ragged
 

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import mlh_spark as mlh
-from mlh_spark.engines.spark.parcels import Post
 from mlh_spark.engines.spark.session import setting
+from mlh_spark.engines.spark.shuffle import Post
 from tests.fitting.support import as_table, estimates, formula, ragged
 
 PLANS = ["driver", "subtrees", "levels"]

@@ -4,7 +4,7 @@ import pyarrow as pa
 import pytest
 
 import mlh_spark as mlh
-from mlh_spark.data.synthetic import FORMULA, ImpressionLog
+from mlh_spark.synthetic.content_match import FORMULA, ImpressionLog
 from tests.fitting.support import as_table, formula, paths, ragged, shared_covariance
 
 SCORES = ["prediction", "lower", "upper", "depth"]

@@ -13,7 +13,7 @@ import pytest
 
 import mlh_spark as mlh
 from mlh_spark.cli.main import main
-from mlh_spark.data.store import LocalStore
+from mlh_spark.io.store import LocalStore
 from mlh_spark.model.files import FORMAT_VERSION
 from tests.fitting.support import formula, ragged
 

@@ -9,8 +9,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mlh_spark.data.distinct import distinct_rows
-from mlh_spark.data.frame import COUNT
+from mlh_spark.arrays.distinct import distinct_rows
+from mlh_spark.encoding.frame import COUNT
 from mlh_spark.engines.local import frame as local_frame
 from mlh_spark.engines.local import tally
 from mlh_spark.engines.local.frame import LocalFrame

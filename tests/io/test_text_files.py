@@ -6,10 +6,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mlh_spark.data.files import text
-from mlh_spark.data.files.delimited import Delimited
 from mlh_spark.engines.sources import open_frame
 from mlh_spark.errors import InputError
+from mlh_spark.io import text
+from mlh_spark.io.delimited import Delimited
 
 CLEAN = 'clé,id,note\ncafé,007,"a, ""b""; c"\ncafe,7,"two\nlines"\nNA,,5" disk\n'
 ROWS = [

@@ -7,10 +7,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mlh_spark.data.files.guard import guard, unguard
-from mlh_spark.data.store import LocalStore
 from mlh_spark.engines.sources import check_target, open_frame
 from mlh_spark.errors import InputError
+from mlh_spark.io.formula_escaping import guard, unguard
+from mlh_spark.io.store import LocalStore
 
 LABELS = ["=1+1", "+x", "-x", "@x", "'=x", "'x", "-3", "-1e-3", 'a,"b"\né', None]
 TABLE = pa.table({"=label": LABELS, "n": [-n / 2 for n in range(1, 11)]})

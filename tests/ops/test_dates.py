@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mlh_spark import InputError
-from mlh_spark.data.frame import COUNT
+from mlh_spark.encoding.frame import COUNT
 from mlh_spark.engines.sources import open_frame
 from mlh_spark.ops.dates import parse_day
 from mlh_spark.ops.window import DAY, DateColumn, read_window

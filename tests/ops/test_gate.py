@@ -9,14 +9,14 @@ import pytest
 from scipy import stats
 
 import mlh_spark as mlh
-from mlh_spark.data.synthetic import FORMULA, ImpressionLog
-from mlh_spark.data.totals import Moments
+from mlh_spark.encoding.row_statistics import Moments
 from mlh_spark.engines.sources import open_frame
 from mlh_spark.methods import ep
 from mlh_spark.ops.comparison import compare
 from mlh_spark.ops.days import Day
 from mlh_spark.ops.gate import data_faults
 from mlh_spark.ops.settings import Gate
+from mlh_spark.synthetic.content_match import FORMULA, ImpressionLog
 
 BREAKS = {
     "lost clicks": (lambda rows: rows.assign(click=0), "an event rate of 0,"),

@@ -12,8 +12,8 @@ import pandas as pd
 import pytest
 
 import mlh_spark as mlh
-from mlh_spark.data.store import LocalStore
 from mlh_spark.engines.local.frame import LocalFrame
+from mlh_spark.io.store import LocalStore
 from mlh_spark.ops import registry
 from mlh_spark.ops.registry import Registry
 
@@ -23,14 +23,14 @@ WRITES = ("make_dirs", "write_bytes", "create_exclusive", "rename", "delete")
 KILLED_AT_THE_COMMIT = """
 import os, signal, sys
 from mlh_spark.cli.main import main
-from mlh_spark.data.store import LocalStore
+from mlh_spark.io.store import LocalStore
 LocalStore.create_exclusive = lambda *_: os.kill(os.getpid(), signal.SIGKILL)
 main(sys.argv[1:])
 """
 MEETING_AT_THE_COMMIT = """
 import os, sys, time
 from mlh_spark.cli.main import main
-from mlh_spark.data.store import LocalStore
+from mlh_spark.io.store import LocalStore
 create = LocalStore.create_exclusive
 def together(*arguments):
     open(os.path.join(sys.argv[1], str(os.getpid())), "w").close()

@@ -12,8 +12,11 @@ LAYERS = [
     {"engines"},
     {"model"},
     {"methods", "conjugate", "contingency"},
-    {"data"},
+    {"cells", "synthetic"},
+    {"encoding"},
     {"formula"},
+    {"io"},
+    {"arrays"},
     {"core"},
 ]
 RANK = {part: rank for rank, parts in enumerate(LAYERS) for part in parts}

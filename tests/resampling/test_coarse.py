@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import mlh_spark as mlh
-from mlh_spark.data.specification import Specification
+from mlh_spark.encoding.specification import Specification
 from mlh_spark.engines.planning import planned
 from mlh_spark.engines.sources import open_frame
 from mlh_spark.methods import find_method

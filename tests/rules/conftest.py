@@ -2,9 +2,9 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from mlh_spark.data.frame import Conventions
-from mlh_spark.data.prepare import Specification, needed_columns, prepare
+from mlh_spark.encoding.prepare import Specification, needed_columns, prepare
 from mlh_spark.engines.local.frame import LocalFrame
+from mlh_spark.io.options import Conventions
 
 
 @pytest.fixture

@@ -7,8 +7,8 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from mlh_spark.data.frame import Conventions
 from mlh_spark.errors import InputError
+from mlh_spark.io.options import Conventions
 
 
 def test_roots_and_moments_match_dense_algebra(prepared, columns):
@@ -113,8 +113,8 @@ UNDER_A_CAP = """
 import resource, sys
 resource.setrlimit(resource.RLIMIT_DATA, (2**31, 2**31))
 import numpy as np, pyarrow as pa, pyarrow.compute as pc
-from mlh_spark.data.buffers import to_arrow
-from mlh_spark.data.prepare import Specification, prepare
+from mlh_spark.arrays.buffers import to_arrow
+from mlh_spark.encoding.prepare import Specification, prepare
 from mlh_spark.engines.local.frame import LocalFrame
 from mlh_spark.errors import InputError
 

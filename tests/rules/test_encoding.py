@@ -11,11 +11,11 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from mlh_spark.data.frame import Conventions
-from mlh_spark.data.prepare import Encoding, Specification, needed_columns, prepare
-from mlh_spark.data.problems import Problems
+from mlh_spark.encoding.prepare import Encoding, Specification, needed_columns, prepare
+from mlh_spark.encoding.problems import Problems
 from mlh_spark.engines.local.frame import LocalFrame
 from mlh_spark.errors import InputError
+from mlh_spark.io.options import Conventions
 
 PLAIN = Conventions()
 MESSY = Specification(

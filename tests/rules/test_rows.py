@@ -5,8 +5,8 @@ import pyarrow as pa
 import pyarrow.csv
 import pytest
 
-from mlh_spark.data.frame import Conventions
 from mlh_spark.errors import InputError
+from mlh_spark.io.options import Conventions
 
 MODEL = "y ~ x + f + (1 | a/b)"
 

@@ -7,11 +7,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mlh_spark.data.buffers import to_arrow, to_numpy
-from mlh_spark.data.columns import find_column
-from mlh_spark.data.frame import Conventions
-from mlh_spark.data.values import as_labels, as_numbers
+from mlh_spark.arrays.buffers import to_arrow, to_numpy
+from mlh_spark.encoding.columns import find_column
+from mlh_spark.encoding.values import as_labels, as_numbers
 from mlh_spark.errors import InputError
+from mlh_spark.io.options import Conventions
 
 PLAIN = Conventions()
 

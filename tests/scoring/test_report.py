@@ -8,7 +8,7 @@ import pytest
 
 import mlh_spark as mlh
 from mlh_spark.cli.main import main
-from mlh_spark.report.digest import SAMPLE, Rates, digest, views
+from mlh_spark.report.node_statistics import SAMPLE, Rates, digest, views
 from mlh_spark.report.page import report_page
 
 

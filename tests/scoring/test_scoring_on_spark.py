@@ -6,7 +6,7 @@ from pandas.testing import assert_frame_equal
 
 import mlh_spark as mlh
 from mlh_spark.engines.spark.session import setting
-from mlh_spark.report.digest import digest
+from mlh_spark.report.node_statistics import digest
 
 
 @pytest.fixture(params=["sent", "joined"])

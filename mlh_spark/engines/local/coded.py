@@ -7,8 +7,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from mlh_spark.data.arrow import plain_type
-from mlh_spark.data.buffers import to_arrow, to_numpy
+from mlh_spark.arrays.arrow import plain_type
+from mlh_spark.arrays.buffers import to_arrow, to_numpy
 from mlh_spark.errors import InputError
 
 SMALL_RANGE = 1 << 10  # integers this close together are their own codes

@@ -8,10 +8,10 @@ from typing import TypeVar
 import pyarrow as pa
 from threadpoolctl import ThreadpoolController
 
-from mlh_spark.core.settle import Request, Solver
+from mlh_spark.cells.cells import Cells
+from mlh_spark.cells.shards import Census, Coordinates, Shard
+from mlh_spark.core.convergence import Request, Solver
 from mlh_spark.core.sweep import Totals
-from mlh_spark.data.cells import Cells
-from mlh_spark.data.shards import Census, Coordinates, Shard
 from mlh_spark.engines.local.frame import LocalFrame
 from mlh_spark.engines.local.threads import map_ahead
 from mlh_spark.engines.subtrees import cut_between_subtrees, settle_shard, shard_nodes

@@ -8,14 +8,15 @@ from typing import TypeVar
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from mlh_spark.data.arrow import TABLE_ROWS, concatenate, conform, plain_schema, select_fields
-from mlh_spark.data.files.fileset import FileSet, Piece
-from mlh_spark.data.files.output import csv_header, csv_rows, is_csv, replacing
-from mlh_spark.data.frame import COUNT, Conventions
-from mlh_spark.data.store import LocalStore, is_remote, local_path
+from mlh_spark.arrays.arrow import TABLE_ROWS, concatenate, conform, plain_schema, select_fields
+from mlh_spark.encoding.frame import COUNT
 from mlh_spark.engines.local.tally import collapse, merge_all
 from mlh_spark.engines.local.threads import map_ahead
 from mlh_spark.errors import InputError
+from mlh_spark.io.fileset import FileSet, Piece
+from mlh_spark.io.options import Conventions
+from mlh_spark.io.output import csv_header, csv_rows, is_csv, replacing
+from mlh_spark.io.store import LocalStore, is_remote, local_path
 
 T = TypeVar("T")
 

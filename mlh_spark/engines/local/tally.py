@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from mlh_spark.arrays.buffers import to_arrow, to_numpy
+from mlh_spark.arrays.distinct import distinct_rows, run_starts
+from mlh_spark.cells.cells import places_by_bucket
+from mlh_spark.cells.paths import hash_labels
 from mlh_spark.core.hashing import hash_rows, mix
 from mlh_spark.core.sorting import sort_keys
-from mlh_spark.data.buffers import to_arrow, to_numpy
-from mlh_spark.data.cells import places_by_bucket
-from mlh_spark.data.distinct import distinct_rows, run_starts
-from mlh_spark.data.frame import COUNT
-from mlh_spark.data.paths import hash_labels
+from mlh_spark.encoding.frame import COUNT
 from mlh_spark.engines.local.coded import Coded, decode, encode, in_use, narrow, unify
 from mlh_spark.engines.local.threads import map_ahead
 

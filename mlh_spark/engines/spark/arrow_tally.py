@@ -14,16 +14,16 @@ import numpy as np
 import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 
-from mlh_spark.data.cells import places_by_bucket
-from mlh_spark.data.files.fileset import FileSet, Part
-from mlh_spark.data.files.parquet import Parquet
-from mlh_spark.data.store import LocalStore
+from mlh_spark.cells.cells import places_by_bucket
 from mlh_spark.engines.local.tally import collapse, merge_all, merged, split
 from mlh_spark.engines.spark.budgets import arrow_reader
-from mlh_spark.engines.spark.parcels import Parcel, Post, balanced, contents
 from mlh_spark.engines.spark.session import slots
+from mlh_spark.engines.spark.shuffle import Parcel, Post, balanced, contents
 from mlh_spark.engines.spark.tally import pack_tables
 from mlh_spark.engines.spark.tasks import Batches
+from mlh_spark.io.fileset import FileSet, Part
+from mlh_spark.io.parquet import Parquet
+from mlh_spark.io.store import LocalStore
 
 TASK_ROWS = 1 << 23  # a task holds the distinct ones in memory; a file may have twice as many
 _PLAIN = (pa.string(), pa.bool_(), pa.float32(), pa.float64())

@@ -15,7 +15,7 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 from pyspark.sql.pandas.types import from_arrow_type, to_arrow_type
 
-from mlh_spark.data.arrow import concatenate, conform, gather, plain_type
+from mlh_spark.arrays.arrow import concatenate, conform, gather, plain_type
 from mlh_spark.engines.spark.errors import input_errors
 from mlh_spark.engines.spark.session import setting, ship_package
 from mlh_spark.engines.spark.tasks import Batches, collect_objects

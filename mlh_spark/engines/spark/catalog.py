@@ -7,11 +7,11 @@ from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from mlh_spark.data.files.listing import partitions_of
-from mlh_spark.data.frame import Conventions
 from mlh_spark.engines.spark.bridge import quoted
 from mlh_spark.engines.spark.frame import SparkFrame
 from mlh_spark.errors import InputError
+from mlh_spark.io.listing import partitions_of
+from mlh_spark.io.options import Conventions
 
 _SPELLED_ONE_WAY = (T.StringType, T.DateType, T.IntegralType)  # a time depends on the zone
 

@@ -7,11 +7,7 @@ import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import types as T
 
-from mlh_spark.data.files.fileset import FileSet, Part
-from mlh_spark.data.files.listing import is_hidden
-from mlh_spark.data.files.parquet import Parquet
-from mlh_spark.data.frame import COUNT, Conventions
-from mlh_spark.data.store import LocalStore
+from mlh_spark.encoding.frame import COUNT
 from mlh_spark.engines.local.frame import LocalFrame
 from mlh_spark.engines.spark import bridge
 from mlh_spark.engines.spark.arrow_tally import count_files, same_on_spark, suits
@@ -20,6 +16,11 @@ from mlh_spark.engines.spark.scan_parquet import scan_parquet
 from mlh_spark.engines.spark.scan_text import TextScan
 from mlh_spark.engines.spark.tally import SparkTally
 from mlh_spark.errors import InputError
+from mlh_spark.io.fileset import FileSet, Part
+from mlh_spark.io.listing import is_hidden
+from mlh_spark.io.options import Conventions
+from mlh_spark.io.parquet import Parquet
+from mlh_spark.io.store import LocalStore
 
 DRIVER_BYTES = 256 << 20
 """The most that the driver reads itself, from files that Spark's readers cannot open."""

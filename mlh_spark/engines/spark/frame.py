@@ -11,10 +11,8 @@ from pyspark import StorageLevel
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from mlh_spark.data.arrow import select_fields
-from mlh_spark.data.files.output import csv_header, csv_rows, is_csv, replacing
-from mlh_spark.data.frame import COUNT, Conventions
-from mlh_spark.data.store import LocalStore, Store, is_remote
+from mlh_spark.arrays.arrow import select_fields
+from mlh_spark.encoding.frame import COUNT
 from mlh_spark.engines.spark import bridge
 from mlh_spark.engines.spark.budgets import result_limit
 from mlh_spark.engines.spark.errors import input_errors
@@ -22,6 +20,9 @@ from mlh_spark.engines.spark.session import setting
 from mlh_spark.engines.spark.store import store_of
 from mlh_spark.engines.spark.tasks import Batches, collect_objects
 from mlh_spark.errors import InputError
+from mlh_spark.io.options import Conventions
+from mlh_spark.io.output import csv_header, csv_rows, is_csv, replacing
+from mlh_spark.io.store import LocalStore, Store, is_remote
 
 T = TypeVar("T")
 Reader = tuple[DataFrame, Callable[[Batches], Iterator[pa.Table]]]

@@ -11,10 +11,10 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from mlh_spark.data.files.fileset import Part
-from mlh_spark.data.files.listing import is_partition
-from mlh_spark.data.files.parquet import Parquet
 from mlh_spark.engines.spark import bridge
+from mlh_spark.io.fileset import Part
+from mlh_spark.io.listing import is_partition
+from mlh_spark.io.parquet import Parquet
 
 
 def scan_parquet(

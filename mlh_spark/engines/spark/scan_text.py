@@ -18,15 +18,15 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from mlh_spark.data.arrow import gather, joined_bytes
-from mlh_spark.data.files.delimited import Delimited
-from mlh_spark.data.files.fileset import Part
-from mlh_spark.data.files.parquet import Parquet
-from mlh_spark.data.files.text import read_chunks
+from mlh_spark.arrays.arrow import gather, joined_bytes
 from mlh_spark.engines.spark import bridge
 from mlh_spark.engines.spark.errors import input_errors
 from mlh_spark.engines.spark.tasks import Batches
 from mlh_spark.errors import InputError
+from mlh_spark.io.delimited import Delimited
+from mlh_spark.io.fileset import Part
+from mlh_spark.io.parquet import Parquet
+from mlh_spark.io.text import read_chunks
 
 SPLIT_BYTES = 32 << 20
 WHOLE_BYTES = 1 << 30

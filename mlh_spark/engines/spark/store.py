@@ -7,9 +7,9 @@ from typing import Any, cast
 from py4j.protocol import Py4JJavaError
 from pyspark.sql import SparkSession
 
-from mlh_spark.data.store import Entry, LocalStore, Store, is_remote, sibling
 from mlh_spark.engines.spark.session import is_connect
 from mlh_spark.errors import InputError
+from mlh_spark.io.store import Entry, LocalStore, Store, is_remote, sibling
 
 _ERRORS = {
     "FileNotFoundException": FileNotFoundError,

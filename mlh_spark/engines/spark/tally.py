@@ -12,7 +12,7 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from mlh_spark.data.arrow import TABLE_ROWS, concatenate
+from mlh_spark.arrays.arrow import TABLE_ROWS, concatenate
 from mlh_spark.engines.spark import bridge
 from mlh_spark.engines.spark.budgets import result_limit
 from mlh_spark.engines.spark.errors import input_errors

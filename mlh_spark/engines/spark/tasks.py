@@ -8,9 +8,9 @@ import pyarrow as pa
 from pyspark import cloudpickle
 from pyspark.sql import DataFrame, SparkSession
 
-from mlh_spark.data.tasks import Item, Result
 from mlh_spark.engines.spark.errors import input_errors
 from mlh_spark.engines.spark.session import ship_package, slots
+from mlh_spark.methods.tasks import Item, Result
 
 Batches = Iterator[pa.RecordBatch]
 

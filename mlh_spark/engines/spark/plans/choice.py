@@ -11,19 +11,19 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from mlh_spark.data.cells import Cells
-from mlh_spark.data.frame import Frame
-from mlh_spark.data.prepare import Prepared, Specification, prepare
-from mlh_spark.engines.collapse import Collapse, Collapser, Roots, cells_bytes, gather
+from mlh_spark.cells.cells import Cells
+from mlh_spark.cells.collapse import Collapse, Collapser, Roots, cells_bytes, gather
+from mlh_spark.encoding.frame import Frame
+from mlh_spark.encoding.prepare import Prepared, Specification, prepare
 from mlh_spark.engines.local.forest import MemoryForest
 from mlh_spark.engines.local.frame import LocalFrame
 from mlh_spark.engines.spark.budgets import DRIVER, TASK, budget, megabytes
 from mlh_spark.engines.spark.frame import SparkFrame
-from mlh_spark.engines.spark.parcels import balanced
 from mlh_spark.engines.spark.plans.coarse import assigned, unpack
 from mlh_spark.engines.spark.plans.levels import LevelsForest
 from mlh_spark.engines.spark.plans.subtrees import SLOTS, SubtreesForest, slot_of
 from mlh_spark.engines.spark.session import slots
+from mlh_spark.engines.spark.shuffle import balanced
 from mlh_spark.engines.subtrees import Plan
 from mlh_spark.errors import InputError
 from mlh_spark.methods import Method, method_names

@@ -6,12 +6,12 @@ from functools import partial
 import numpy as np
 import pyarrow as pa
 
-from mlh_spark.data.cells import Cells, places_by_bucket
-from mlh_spark.data.coarse import Assignment, unmarked
-from mlh_spark.data.paths import Paths
-from mlh_spark.engines.collapse import Collapser
+from mlh_spark.cells.cells import Cells, places_by_bucket
+from mlh_spark.cells.coarse import Assignment, unmarked
+from mlh_spark.cells.collapse import Collapser
+from mlh_spark.cells.paths import Paths
 from mlh_spark.engines.spark.frame import SparkFrame
-from mlh_spark.engines.spark.parcels import Mail, Parcel, Post, contents, union
+from mlh_spark.engines.spark.shuffle import Mail, Parcel, Post, contents, union
 
 
 def assigned(tally: SparkFrame, collapser: Collapser, buckets: int) -> SparkFrame:

@@ -20,16 +20,16 @@ from pyspark import StorageLevel
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from mlh_spark.core.settle import Request, Settler
+from mlh_spark.cells.cells import Cells
+from mlh_spark.cells.collapse import Collapse
+from mlh_spark.cells.shards import Census, Coordinates
+from mlh_spark.core.convergence import Request, Settler
 from mlh_spark.core.sweep import Point, Renewal, Totals
-from mlh_spark.data.cells import Cells
-from mlh_spark.data.shards import Census, Coordinates
-from mlh_spark.engines.collapse import Collapse
 from mlh_spark.engines.spark.errors import input_errors
 from mlh_spark.engines.spark.frame import SparkFrame
-from mlh_spark.engines.spark.parcels import Post, contents, fetch, only, union
-from mlh_spark.engines.spark.plans.stations import Routes, Visit
+from mlh_spark.engines.spark.plans.level_partitions import Routes, Visit
 from mlh_spark.engines.spark.session import is_connect, setting
+from mlh_spark.engines.spark.shuffle import Post, contents, fetch, only, union
 from mlh_spark.model.nodes import node_schema
 
 T = TypeVar("T")

@@ -13,13 +13,13 @@ import numpy as np
 import pyarrow as pa
 from pyspark import StorageLevel
 
-from mlh_spark.core.settle import Request, Solver
+from mlh_spark.cells.cells import Cells
+from mlh_spark.cells.collapse import Collapse
+from mlh_spark.cells.shards import Census, Coordinates, Shard
+from mlh_spark.core.convergence import Request, Solver
 from mlh_spark.core.sweep import Totals
-from mlh_spark.data.cells import Cells
-from mlh_spark.data.shards import Census, Coordinates, Shard
-from mlh_spark.engines.collapse import Collapse
 from mlh_spark.engines.spark.frame import SparkFrame
-from mlh_spark.engines.spark.parcels import Mail, Parcel, Post, contents
+from mlh_spark.engines.spark.shuffle import Mail, Parcel, Post, contents
 from mlh_spark.engines.subtrees import cut_between_subtrees, settle_shard, shard_nodes
 from mlh_spark.model.nodes import node_schema
 

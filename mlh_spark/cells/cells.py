@@ -1,0 +1,137 @@
+"""Cells: all the rows that share a path and a covariate pattern, added up."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from mlh_spark.arrays.distinct import distinct_rows
+from mlh_spark.cells.paths import Paths
+from mlh_spark.core.families import Family
+from mlh_spark.core.hashing import hash_rows
+from mlh_spark.encoding.observations import Observations
+
+
+class Patterns(NamedTuple):
+    """Covariate patterns, in the user's units."""
+
+    fixed: np.ndarray  # (u, p)
+    random: np.ndarray  # (u, q)
+    offset: np.ndarray  # (u,)
+
+    def take(self, index: np.ndarray) -> "Patterns":
+        return Patterns(*(part[index] for part in self))
+
+
+class Sums(NamedTuple):
+    """What the likelihood needs of each cell's rows."""
+
+    rows: np.ndarray  # input rows
+    size: np.ndarray  # Σ weight · trials
+    total: np.ndarray  # Σ weight · response
+    scatter: np.ndarray  # Σ weight · (response − the cell's mean)²; Gaussian only
+    constant: np.ndarray  # Σ weight · the part of the log-likelihood that no parameter changes
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Distinct cells in their canonical order: by path, then by an order of the patterns' values.
+
+    The order depends on nothing but the data's content, not on its row order or partitioning.
+    """
+
+    paths: Paths
+    pattern: np.ndarray  # (n,) a place in `patterns`
+    patterns: Patterns
+    sums: Sums
+    gaussian: bool
+
+    @staticmethod
+    def of(observations: Observations, family: Family) -> "Cells":
+        design, weight, response = observations.design, observations.weight, observations.response
+        sums = Sums(
+            rows=observations.count.astype(float),
+            size=weight * observations.trials,
+            total=weight * response,
+            scatter=np.zeros(len(weight)),
+            constant=weight * family.log_constant(response, observations.trials),
+        )
+        paths = Paths.of(design.keys, design.depth)
+        patterns = Patterns(design.fixed, design.random, design.offset)
+        return Cells(paths, design.pattern, patterns, sums, family.name == "gaussian")._collapse()
+
+    @staticmethod
+    def merge(parts: Sequence["Cells"]) -> "Cells":
+        if len(parts) == 1:
+            return parts[0]
+        starts = np.cumsum([0, *(len(part.patterns.offset) for part in parts)])
+        return Cells(
+            Paths.concatenate([part.paths for part in parts]),
+            np.concatenate([part.pattern + at for part, at in zip(parts, starts, strict=False)]),
+            Patterns(*map(np.concatenate, zip(*(part.patterns for part in parts), strict=True))),
+            Sums(*map(np.concatenate, zip(*(part.sums for part in parts), strict=True))),
+            parts[0].gaussian,
+        )._collapse()
+
+    def __len__(self) -> int:
+        return len(self.pattern)
+
+    @property
+    def nbytes(self) -> int:
+        arrays = (self.paths.codes, *self.paths.labels, self.pattern, *self.patterns, *self.sums)
+        return sum(array.nbytes for array in arrays)
+
+    def take(self, index: np.ndarray | slice) -> "Cells":
+        """Some of the cells, with only the patterns that they use."""
+        pattern = self.pattern[index]
+        used = np.bincount(pattern, minlength=len(self.patterns.offset)) > 0
+        pattern = (np.cumsum(used, dtype=np.int32) - 1)[pattern]
+        sums = Sums(*(part[index] for part in self.sums))
+        return Cells(self.paths.take(index), pattern, self.patterns.take(used), sums, self.gaussian)
+
+    def compact(self) -> "Cells":
+        """Ready to be sent: with only their own labels."""
+        return replace(self, paths=self.paths.compact())
+
+    def split(self, bucket: np.ndarray) -> Iterator[tuple[int, "Cells"]]:
+        for number, index in places_by_bucket(bucket):
+            yield number, self.take(index).compact()
+
+    def _collapse(self) -> "Cells":
+        if not len(self):
+            return self
+        first_pattern, renumbered = distinct_values(np.column_stack(self.patterns))
+        pattern = renumbered[self.pattern]
+        sizes = [len(labels) + 1 for labels in self.paths.labels]
+        first, cell = distinct_rows(
+            [*(self.paths.codes + 1), pattern], [*sizes, len(first_pattern)]
+        )
+        sums = Sums(*(np.bincount(cell, part, len(first)) for part in self.sums))
+        if self.gaussian:
+            gap = self.sums.total / self.sums.size - (sums.total / sums.size)[cell]
+            between = np.bincount(cell, self.sums.size * gap**2, len(first))
+            sums = sums._replace(scatter=sums.scatter + between)
+        patterns = self.patterns.take(first_pattern)
+        return Cells(self.paths.take(first), pattern[first], patterns, sums, self.gaussian)
+
+
+def distinct_values(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """One row of each kind in a float matrix, and each row's kind.
+
+    The hash only orders the rows. Rows are of one kind when their values are equal.
+    """
+    order = np.argsort(hash_rows(table))
+    ordered = table[order]
+    new = np.ones(len(table), bool)
+    new[1:] = (ordered[1:] != ordered[:-1]).any(axis=1)
+    kind = np.empty(len(table), np.int32)
+    kind[order] = np.cumsum(new) - 1
+    return order[new], kind
+
+
+def places_by_bucket(bucket: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    """Each bucket that occurs, with its places in ascending order."""
+    order = np.argsort(bucket, kind="stable")
+    starts = np.flatnonzero(np.diff(bucket[order], prepend=-1))
+    yield from zip(bucket[order[starts]].tolist(), np.split(order, starts[1:]), strict=False)

@@ -1,0 +1,81 @@
+"""From a tally of raw rows to cells, on either engine."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from mlh_spark.cells.cells import Cells
+from mlh_spark.cells.coarse import Assignment
+from mlh_spark.cells.shards import Coordinates
+from mlh_spark.core.families import FAMILIES
+from mlh_spark.encoding.frame import Frame
+from mlh_spark.encoding.frozen import Encoding
+from mlh_spark.encoding.prepare import Prepared
+from mlh_spark.io.options import Conventions
+
+Collapse = Callable[[pa.Table], Cells]
+
+
+@dataclass(frozen=True)
+class Collapser:
+    encoding: Encoding
+    conventions: Conventions
+    assignment: Assignment | None = None  # of coarse rows; a table's cells are then marked for it
+
+    @staticmethod
+    def of(prepared: Prepared, conventions: Conventions, seed: int) -> "Collapser":
+        encoding, assignment = prepared.encoding, None
+        if encoding.spec.coarse == "random":
+            widths = Roots.of(prepared).coordinates(encoding).widths
+            assignment = Assignment(widths, encoding.family == "binomial", seed)
+        return Collapser(encoding, conventions, assignment)
+
+    def __call__(self, table: pa.Table) -> Cells:
+        family, rows = FAMILIES[self.encoding.family], self.encoding.max_patterns
+        slices = (table.slice(start, rows) for start in range(0, len(table), rows))
+        observed = (self.encoding.observe(part, self.conventions) for part in slices)
+        if self.assignment:
+            observed = (self.assignment.mark(observations) for observations in observed)
+        return Cells.merge([Cells.of(observations, family) for observations in observed])
+
+    def gather(self, tally: Frame) -> Cells:
+        """All the cells, in this process. The caller has checked that they fit."""
+        cells = gather(tally, self)
+        return self.assignment(cells) if self.assignment else cells
+
+
+def gather(source: Frame, collapse: Collapse) -> Cells:
+    parts: list[Cells] | None = source.fold(lambda table: [collapse(table)], lambda a, b: a + b)
+    return Cells.merge(parts or [])
+
+
+class Roots(NamedTuple):
+    """Invertible R with R'R the average outer product of the fixed, and of the random, columns."""
+
+    fixed: np.ndarray
+    random: np.ndarray
+
+    @staticmethod
+    def of(prepared: Prepared) -> "Roots":
+        random = prepared.random_root.copy()
+        # Terms of different levels may be collinear; any value serves in the unused direction.
+        unused = np.flatnonzero(np.diag(random) == 0)
+        random[unused, unused] = np.linalg.norm(random, axis=0)[unused]
+        if prepared.encoding.random_names == ["Intercept"]:
+            random = np.ones((1, 1))
+        return Roots(prepared.fixed_root, random)
+
+    def coordinates(self, encoding: Encoding) -> Coordinates:
+        widths = (0, *(level.width for level in encoding.levels))
+        return Coordinates(widths, np.linalg.inv(self.fixed), np.linalg.inv(self.random))
+
+
+def cells_bytes(prepared: Prepared, distinct_rows: int) -> int:
+    """The most memory that the cells can take, from the size of the tally."""
+    encoding = prepared.encoding
+    columns = len(encoding.fixed_names) + len(encoding.random_names) + 1
+    each = 45 + 4 * len(encoding.key_columns)
+    return distinct_rows * each + min(prepared.patterns, distinct_rows) * 8 * columns

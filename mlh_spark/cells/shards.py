@@ -1,0 +1,143 @@
+"""From cells to the arrays that the filter works on, with the labels kept beside them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from mlh_spark.cells.cells import Cells, distinct_values
+from mlh_spark.cells.paths import Paths
+from mlh_spark.core.families import MAX_EXPONENT
+from mlh_spark.core.stacks import sum_by
+from mlh_spark.core.tree import Groups, Level, Tree
+
+
+class Coordinates(NamedTuple):
+    """The solver sees x · `fixed` and z · `random`: orthonormal columns, whatever the user's units.
+
+    So the user's coefficients are `fixed` · β, and the user's effects `random` · φ.
+    """
+
+    widths: tuple[int, ...]  # how many key columns name a node of each depth, the root's 0 first
+    fixed: np.ndarray  # (p, p)
+    random: np.ndarray  # (q, q)
+
+
+class Nodes(NamedTuple):
+    """Some nodes of one level."""
+
+    paths: Paths
+    amounts: np.ndarray  # (3, n) the rows, size and total of all cells at or below each node
+
+
+class Census(NamedTuple):
+    """Facts about the data that add up over its parts."""
+
+    nodes: np.ndarray  # (depths,) nodes of each depth
+    rows: np.ndarray  # (depths,) input rows that sit at each depth
+    size: np.ndarray  # (depths,) their weighted number, or trials
+    scatter: float
+    constant: float
+    columns: np.ndarray  # (p,) Σ size · x of each of the solver's columns
+    exposure: float  # Σ size · exp(offset)
+    reach: np.ndarray  # (p,) the largest |x| of each of the solver's columns
+
+    def merge(self, other: "Census") -> "Census":
+        added = (mine + theirs for mine, theirs in zip(self, other, strict=True))  # type: ignore[operator]
+        return Census(*added)._replace(reach=np.maximum(self.reach, other.reach))
+
+
+@dataclass(frozen=True)
+class Shard:
+    """A tree with the paths of its nodes."""
+
+    tree: Tree
+    nodes: list[Nodes]  # for each of the tree's levels
+    parents: Nodes  # those that the first level hangs from
+    census: Census
+
+    @staticmethod
+    def of_subtrees(cells: Cells, coordinates: Coordinates) -> "Shard":
+        return Shard.of_levels(cells, coordinates, range(len(coordinates.widths)))
+
+    @staticmethod
+    def of_levels(
+        cells: Cells, coordinates: Coordinates, depths: Sequence[int], below: Nodes | None = None
+    ) -> "Shard":
+        """Index the levels at `depths`.
+
+        `below` names nodes of the last of them that have children elsewhere. Within a level the
+        cells keep their order.
+        """
+        paths, amounts = cells.paths, np.array(cells.sums[:3])
+        is_cell = np.ones(len(cells), bool)
+        if below is not None:
+            paths = Paths.concatenate([paths, below.paths])
+            order = np.lexsort(paths.codes[::-1])
+            paths, is_cell = paths.take(order), order < len(cells)
+            amounts = np.concatenate([amounts, below.amounts], axis=1)[:, order]
+
+        def nodes_at(depth: int) -> tuple[Nodes, np.ndarray, np.ndarray]:
+            """The nodes, where each first occurs, and each path's node if it reaches this depth."""
+            reaches = paths.depth >= depth
+            new = paths.differs(coordinates.widths[depth]) & reaches
+            node, first = np.cumsum(new) - 1, np.flatnonzero(new)
+            totals = sum_by(np.where(reaches, node + 1, 0), amounts, len(first) + 1)[:, 1:]
+            return (
+                Nodes(paths.take(first).cut(depth, coordinates.widths[depth]), totals),
+                first,
+                node,
+            )
+
+        parents, _, above = nodes_at(max(depths[0] - 1, 0))
+        levels, nodes = [], []
+        for depth in depths:
+            found, first, node = nodes_at(depth)
+            own = np.flatnonzero(cells.paths.depth == depth)
+            groups = _groups(cells.take(own), node[is_cell][own], coordinates)
+            levels.append(Level(depth, above[first], groups))
+            nodes.append(found)
+            above = node
+        tree = Tree(levels, len(parents.paths))
+        return Shard(tree, nodes, parents, _census(tree, cells, coordinates))
+
+
+def _groups(cells: Cells, node: np.ndarray, coordinates: Coordinates) -> Groups:
+    """Sort a level's cells, which come in the order of their nodes, by node and direction."""
+    pattern, size, total = cells.pattern, cells.sums.size, cells.sums.total
+    random = cells.patterns.random @ coordinates.random
+    intercepts = random.shape[1] == 1 and (random == 1).all()
+    key = node
+    if not intercepts:
+        first, kind = distinct_values(cells.patterns.random)
+        key = node * len(first) + kind[pattern]
+        order = np.argsort(key, kind="stable")
+        key, node, pattern, size, total = (a[order] for a in (key, node, pattern, size, total))
+    start = np.flatnonzero(np.diff(key, prepend=-1))
+    return Groups(
+        node=node[start],
+        direction=None if intercepts else np.ascontiguousarray(random[pattern[start]].T),
+        start=np.append(start, len(key)).astype(np.int32),
+        pattern=pattern,
+        size=size,
+        total=total,
+        fixed=cells.patterns.fixed @ coordinates.fixed,
+        offset=cells.patterns.offset,
+    )
+
+
+def _census(tree: Tree, cells: Cells, coordinates: Coordinates) -> Census:
+    depths, sums = len(coordinates.widths), cells.sums
+    nodes, (columns, reach) = np.zeros(depths, int), np.zeros((2, len(coordinates.fixed)))
+    exposure = 0.0
+    for level in tree.levels:
+        groups, nodes[level.depth] = level.groups, len(level)
+        size = np.bincount(groups.pattern, groups.size, len(groups.fixed))
+        columns += size @ groups.fixed
+        exposure += size @ np.exp(np.clip(groups.offset, -MAX_EXPONENT, MAX_EXPONENT))
+        reach = np.maximum(reach, np.abs(groups.fixed).max(axis=0, initial=0))
+    rows, size = (np.bincount(cells.paths.depth, part, depths) for part in (sums.rows, sums.size))
+    return Census(
+        nodes, rows, size, sums.scatter.sum(), sums.constant.sum(), columns, exposure, reach
+    )

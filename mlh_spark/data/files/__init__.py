@@ -1,1 +1,0 @@
-"""Finding, recognising, parsing and writing data files, for both engines."""

@@ -1,0 +1,1 @@
+"""The input rules, and the encoding of columns that a fit freezes."""

@@ -1,0 +1,257 @@
+"""The encoding that a fit freezes: from a table of raw columns to its design."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from mlh_spark.encoding.columns import find_column
+from mlh_spark.encoding.covariates import Factor, Patterns, read_patterns, reject_unseen
+from mlh_spark.encoding.keys import Keys, leave_out_coarse, path_depths, path_keys, read_keys
+from mlh_spark.encoding.observations import Design, Observations
+from mlh_spark.encoding.problems import Problem, Problems
+from mlh_spark.encoding.responses import Outcomes, Responses, read_responses
+from mlh_spark.encoding.specification import Specification
+from mlh_spark.encoding.validator import Sheet, subject
+from mlh_spark.errors import InputError
+from mlh_spark.formula.design import Categories, DesignColumn, design_columns, design_matrix
+from mlh_spark.formula.hierarchy import Hierarchy, Level, build_hierarchy
+from mlh_spark.formula.parse import Grouping
+from mlh_spark.formula.terms import Variable
+from mlh_spark.io.options import Conventions
+
+MAX_TABLE_VALUES = 2**27  # patterns × design columns of one table: 1 GiB
+
+
+class Predictors(NamedTuple):
+    """The design of every row of a table. That of an unusable row is finite but means nothing."""
+
+    design: Design
+    usable: np.ndarray  # (n,) false for a missing covariate, and for the rows below
+    impossible: np.ndarray  # (n,) an impossible value or an unseen category
+    problems: Problems
+
+
+class Reading(NamedTuple):
+    """Every row of a table, read and judged, before any design column is made."""
+
+    sheet: Sheet
+    keys: Keys
+    patterns: Patterns
+    responses: Responses
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """All that a fit learned about its columns. It treats each row without regard to the others."""
+
+    spec: Specification
+    groupings: tuple[Grouping, ...]  # from the top down
+    factors: Mapping[Variable, Factor] = field(default_factory=dict)
+    outcomes: Outcomes | None = None
+    numeric_keys: tuple[str, ...] = ()  # key columns in which `NA` is missing
+    dropped: tuple[int, ...] = ()  # places among the formula's fixed columns
+
+    @property
+    def formula(self) -> str:
+        return self.spec.formula
+
+    @property
+    def family(self) -> str:
+        return self.spec.family
+
+    @property
+    def categories(self) -> Categories:
+        return {variable: factor.labels for variable, factor in self.factors.items()}
+
+    @cached_property
+    def fixed_columns(self) -> list[DesignColumn]:
+        columns = design_columns(self.spec.parsed.fixed, self.categories)
+        return [column for place, column in enumerate(columns) if place not in self.dropped]
+
+    @cached_property
+    def hierarchy(self) -> Hierarchy:
+        return build_hierarchy(self.spec.parsed, self.groupings, self.categories)
+
+    @property
+    def fixed_names(self) -> list[str]:
+        return [column.name for column in self.fixed_columns]
+
+    @property
+    def random_names(self) -> list[str]:
+        return [column.name for column in self.hierarchy.columns]
+
+    @property
+    def key_columns(self) -> list[str]:
+        return self.hierarchy.key_columns
+
+    @property
+    def levels(self) -> list[Level]:
+        return self.hierarchy.levels
+
+    @property
+    def max_patterns(self) -> int:
+        """How many covariate patterns one table may have. A table of no more rows always fits."""
+        return MAX_TABLE_VALUES // (len(self.fixed_columns) + len(self.hierarchy.columns))
+
+    def predictor_columns(self, schema: pa.Schema) -> list[str]:
+        """The source's columns that `predictors` reads."""
+        return model_columns(self.spec.predictor_names, schema)
+
+    def observed_columns(self, schema: pa.Schema) -> list[str]:
+        """The source's columns that `observe` reads."""
+        return model_columns(self.spec.observed_names, schema)
+
+    def observe(
+        self, table: pa.Table, conventions: Conventions, bad_rows: str | None = None
+    ) -> Observations:
+        """The usable rows with their responses. `bad_rows` defaults to the fit's."""
+        return self.observe_with_problems(table, conventions, bad_rows)[0]
+
+    def observe_with_problems(
+        self, table: pa.Table, conventions: Conventions, bad_rows: str | None = None
+    ) -> tuple[Observations, Problems]:
+        """`observe`, and why the other rows were left out."""
+        sheet, keys, patterns, responses = self.read(table, conventions)
+        sheet.problems.check(bad_rows or self.spec.bad_rows)
+        rows = slice(None) if sheet.usable.all() else sheet.usable
+        design = self._design(sheet, keys, patterns.of_rows(sheet.usable), rows)
+        response, trials, weight = (values[rows] for values in responses)
+        return Observations(design, response, trials, weight, sheet.count[rows]), sheet.problems
+
+    def predictors(
+        self, table: pa.Table, conventions: Conventions, bad_rows: str = "fail"
+    ) -> Predictors:
+        """The design of each row, for scoring. A Poisson exposure of 0 is an offset of −∞.
+
+        For one message about many tables, pass "drop", merge their problems and `check` those.
+        """
+        sheet = Sheet(table, conventions, weights=None)
+        keys, patterns = self._read_predictors(sheet)
+        reject_unseen(sheet, patterns, self.factors)
+        sheet.problems.check(bad_rows)
+        design = self._design(sheet, keys, patterns, slice(None))
+        if not sheet.usable.all():
+            unused = ~patterns.occur_in(sheet.usable)
+            design.fixed[unused] = design.random[unused] = design.offset[unused] = 0
+        return Predictors(design, sheet.usable, sheet.impossible, sheet.problems)
+
+    def read(self, table: pa.Table, conventions: Conventions) -> Reading:
+        """Apply every rule for rows. This does not depend on the order of the levels."""
+        sheet = Sheet(table, conventions, self.spec.weights)
+        keys, patterns = self._read_predictors(sheet)
+        responses = read_responses(sheet, self.spec, self.outcomes)
+        self._judge_exposure(sheet, patterns, responses.response)
+        if self.spec.coarse == "drop":
+            leave_out_coarse(sheet, keys)
+        reject_unseen(sheet, patterns, self.factors)
+        return Reading(sheet, keys, patterns, responses)
+
+    def to_json(self) -> dict[str, Any]:
+        """Plain data. The names and levels follow from the rest, and guard against damage."""
+        return asdict(self.spec) | {
+            "groupings": [list(grouping) for grouping in self.groupings],
+            "factors": {
+                variable.text: {"labels": list(factor.labels), "numeric": factor.numeric}
+                for variable, factor in self.factors.items()
+            },
+            "outcomes": self.outcomes and self.outcomes._asdict(),
+            "numeric_keys": list(self.numeric_keys),
+            "dropped": list(self.dropped),
+            "fixed_names": self.fixed_names,
+            "random_names": self.random_names,
+            "key_columns": list(self.key_columns),
+            "levels": [asdict(level) for level in self.levels],
+        }
+
+    @classmethod
+    def from_json(cls, stored: Any) -> "Encoding":
+        """Read what `to_json` wrote. The formula is parsed again; nothing is ever run."""
+        try:
+            encoding = cls._restore(stored)
+            differing = [key for key, value in encoding.to_json().items() if stored[key] != value]
+        except (AttributeError, KeyError, TypeError, ValueError) as error:
+            cause = f"it lacks {error}" if isinstance(error, KeyError) else error
+            raise InputError(f"the model's encoding is damaged: {cause}") from None
+        if differing:
+            raise InputError(f"the model's encoding is damaged: {differing[0]!r} is inconsistent")
+        return encoding
+
+    @classmethod
+    def _restore(cls, stored: Any) -> "Encoding":
+        """Coerce each value to its type, so that one of another type no longer equals it."""
+        options = ("formula", "family", "trials", "weights", "positive", "coarse", "bad_rows")
+        spec = Specification(*(stored[option] for option in options))
+        spec.check()
+        factors = {}
+        for variable in spec.parsed.variables:
+            if variable.categorical or (
+                variable.expression.is_column and variable.text in stored["factors"]
+            ):
+                factor = stored["factors"][variable.text]
+                labels = tuple(dict.fromkeys(map(str, factor["labels"])))
+                factors[variable] = Factor(labels, bool(factor["numeric"]))
+        outcomes = None
+        if spec.positive is not None:
+            outcomes = Outcomes(*(str(stored["outcomes"][key]) for key in Outcomes._fields))
+        groupings = sorted(spec.parsed.groupings, key=lambda g: stored["groupings"].index(list(g)))
+        numeric_keys = [n for n in spec.parsed.grouping_columns if n in stored["numeric_keys"]]
+        dropped = [place for place in stored["dropped"] if isinstance(place, int)]
+        return cls(spec, tuple(groupings), factors, outcomes, tuple(numeric_keys), tuple(dropped))
+
+    def _read_predictors(self, sheet: Sheet) -> tuple[Keys, Patterns]:
+        formula = self.spec.parsed
+        keys = read_keys(sheet, formula.grouping_columns, self.numeric_keys)
+        return keys, read_patterns(sheet, formula, self.factors, exposure=self.family == "poisson")
+
+    def _judge_exposure(self, sheet: Sheet, patterns: Patterns, events: np.ndarray) -> None:
+        """With no exposure there can be no event, and a row without either says nothing."""
+        if np.isneginf(patterns.offset).any():
+            unexposed = np.isneginf(patterns.offset)[patterns.index]
+            name = " or ".join(map(subject, self.spec.parsed.offsets))
+            impossible = Problem("impossible", name, "an exposure of 0 beside events")
+            sheet.flag(unexposed & (events > 0), impossible, self.spec.parsed.response_columns)
+            sheet.flag(unexposed & (events == 0), Problem("unusable", name, "an exposure of 0"))
+
+    def _design(
+        self, sheet: Sheet, keys: Keys, patterns: Patterns, rows: np.ndarray | slice
+    ) -> Design:
+        if len(patterns) > self.max_patterns:
+            raise InputError(
+                f"{len(patterns):,} distinct rows of covariates with {len(self.fixed_columns):,} "
+                f"design columns are more than the {MAX_TABLE_VALUES:,} values that one table may "
+                "take; round the continuous covariates, or make a large factor a level: (1 | id)"
+            )
+        depth = path_depths(sheet, keys, self.hierarchy)
+        return Design(
+            keys=path_keys(keys, self.hierarchy, depth, rows),
+            depth=depth[rows],
+            pattern=patterns.index,
+            fixed=design_matrix(self.fixed_columns, patterns.values, len(patterns)),
+            random=design_matrix(self.hierarchy.columns, patterns.values, len(patterns)),
+            offset=patterns.offset,
+        )
+
+
+def source_columns(names: Sequence[str], schema: pa.Schema) -> list[str]:
+    """The source's spelling of each name, without repeats. Nested columns are refused."""
+    columns = list(dict.fromkeys(find_column(schema.names, name) for name in names))
+    for column in columns:
+        if pa.types.is_nested(kind := schema.field(column).type):
+            raise InputError(f"column {column!r} holds {kind}, which is neither numbers nor text")
+    return columns
+
+
+def model_columns(names: Sequence[str], schema: pa.Schema) -> list[str]:
+    """`source_columns`, where one column must not stand in for two of a model's names."""
+    owners: dict[str, str] = {}
+    for name in names:
+        column = find_column(schema.names, name)
+        if (other := owners.setdefault(column, name)) != name:
+            raise InputError(
+                f"the model reads {other!r} and {name!r}, but there is only {column!r}"
+            )
+    return source_columns(names, schema)

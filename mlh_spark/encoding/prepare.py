@@ -1,0 +1,104 @@
+"""From a tally of raw columns to a frozen encoding, with all that rows can tell before a fit.
+
+It takes two passes as a rule: `survey` and `totals`. Each returns results of bounded size.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import compress
+
+import numpy as np
+import pyarrow as pa
+
+from mlh_spark.encoding.frame import Frame
+from mlh_spark.encoding.frozen import Encoding, model_columns
+from mlh_spark.encoding.nesting import nested_groupings
+from mlh_spark.encoding.profiling import arrange, first_encoding
+from mlh_spark.encoding.redundancy import reduce_design
+from mlh_spark.encoding.row_statistics import Totals, table_totals
+from mlh_spark.encoding.specification import Specification
+from mlh_spark.encoding.validator import subject
+from mlh_spark.errors import InputError
+
+__all__ = ["Encoding", "Prepared", "Specification", "needed_columns", "prepare"]
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """An encoding and the totals of the rows that it can use. W is weight × trials."""
+
+    encoding: Encoding
+    rows: int  # input rows used
+    patterns: int  # at least the number of distinct covariate patterns; for planning only
+    warnings: list[str]
+    response_mean: float  # of one trial
+    fixed_root: np.ndarray  # (p, p) upper triangular R with R'R = X'WX / ΣW; positive diagonal
+    random_root: np.ndarray  # (q, q) likewise; a zero row where levels' terms are collinear
+
+
+def needed_columns(spec: Specification, schema: pa.Schema) -> list[str]:
+    """The source's columns that `prepare` needs in its tally."""
+    spec.check()
+    return model_columns(spec.observed_names, schema)
+
+
+def prepare(tally: Frame, spec: Specification) -> Prepared:
+    """Apply the input rules to all rows, and freeze how the formula encodes them."""
+    needed_columns(spec, tally.schema)
+    encoding, warnings = first_encoding(tally, spec)
+    encoding = replace(encoding, groupings=nested_groupings(tally, encoding))
+    totals = _totals(tally, encoding)
+    _check_rows(encoding, totals)
+    if not all(seen.all() for seen in totals.seen.values()):
+        encoding = _without_unused_categories(encoding, totals, tally.conventions.decimal)
+        totals = _totals(tally, encoding)
+    reduced = reduce_design(encoding, totals)
+    return Prepared(
+        encoding=reduced.encoding,
+        rows=totals.rows,
+        patterns=totals.patterns,
+        warnings=list(dict.fromkeys(warnings + totals.problems.warnings() + reduced.warnings)),
+        response_mean=totals.response.mean,
+        fixed_root=reduced.fixed_root,
+        random_root=reduced.random_root,
+    )
+
+
+def _totals(tally: Frame, encoding: Encoding) -> Totals:
+    totals = tally.fold(partial(table_totals, encoding, tally.conventions), Totals.merge)
+    if totals is None or not totals.input_rows:
+        raise InputError("the table is empty: it has no rows")
+    return totals
+
+
+def _check_rows(encoding: Encoding, totals: Totals) -> None:
+    spec = encoding.spec
+    totals.problems.check(spec.bad_rows)
+    if not totals.rows:
+        reasons = totals.problems.warnings(outcome="") or [f"column {spec.weights!r} is always 0"]
+        raise InputError(f"no row can be used: {'; '.join(reasons)}")
+    if totals.depth < len(encoding.levels):
+        raise InputError(
+            f"no row's path reaches level {encoding.levels[totals.depth].name!r}: "
+            "it is missing wherever the levels above it are known"
+        )
+    value, name = totals.response.low, subject(spec.parsed.response[0])
+    if value < totals.response.high:
+        return
+    if value == 0 and spec.family != "gaussian":
+        raise InputError(f"{name} is constant: there is no event at all, so nothing can be fitted")
+    if value == 1 and spec.family == "binomial":
+        raise InputError(f"{name} is constant: every trial is a success, so nothing can be fitted")
+    if not (spec.family == "poisson" and spec.parsed.offsets):  # equal counts, but unequal rates
+        raise InputError(f"{name} is constant ({value:g}), so nothing can be fitted")
+
+
+def _without_unused_categories(encoding: Encoding, totals: Totals, decimal: str) -> Encoding:
+    """Forget the categories that occur only in rows that were left out."""
+    factors = {
+        variable: arrange(
+            variable, list(compress(factor.labels, totals.seen[variable])), factor.numeric, decimal
+        )
+        for variable, factor in encoding.factors.items()
+    }
+    return replace(encoding, factors=factors)

@@ -1,0 +1,112 @@
+"""The second pass over the data: mergeable totals of the usable rows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from mlh_spark.arrays.qr_factors import merge_roots, root_of
+from mlh_spark.encoding.covariates import Patterns
+from mlh_spark.encoding.frozen import Encoding
+from mlh_spark.encoding.keys import path_depths
+from mlh_spark.encoding.problems import Problems
+from mlh_spark.formula.design import INTERCEPT, DesignColumn, design_matrix
+from mlh_spark.formula.terms import Variable
+from mlh_spark.io.options import Conventions
+
+_BLOCK = 8192  # patterns whose design columns exist at one time
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Weighted moments, merged without cancellation (Chan, Golub and LeVeque)."""
+
+    weight: float = 0.0
+    mean: float = 0.0
+    squares: float = 0.0  # about the mean
+    low: float = np.inf
+    high: float = -np.inf
+
+    @classmethod
+    def of(cls, values: np.ndarray, weights: np.ndarray) -> "Moments":
+        if not len(values):
+            return cls()
+        weight = float(weights.sum())
+        mean = float(np.einsum("i,i", weights, values)) / weight
+        centred = values - mean
+        squares = float(np.einsum("i,i,i", weights, centred, centred))
+        return cls(weight, mean, squares, float(values.min()), float(values.max()))
+
+    def merge(self, other: "Moments") -> "Moments":
+        weight, step = self.weight + other.weight, other.mean - self.mean
+        share = other.weight / weight if weight else 0.0
+        squares = self.squares + other.squares + step * step * share * self.weight
+        low, high = min(self.low, other.low), max(self.high, other.high)
+        return Moments(weight, self.mean + share * step, squares, low, high)
+
+
+@dataclass(frozen=True)
+class Totals:
+    """What `prepare` needs of the rows. Its size is bounded by the design's."""
+
+    problems: Problems
+    input_rows: int
+    rows: int
+    patterns: int  # a pattern counts once for each table that has it
+    depth: int  # of the longest path
+    response: Moments  # per trial, weighted by weight × trials
+    seen: dict[Variable, np.ndarray]  # which categories occur
+    roots: list[np.ndarray]  # of the fixed, the random and the plain columns
+
+    def merge(self, other: "Totals") -> "Totals":
+        return Totals(
+            problems=self.problems.merge(other.problems),
+            input_rows=self.input_rows + other.input_rows,
+            rows=self.rows + other.rows,
+            patterns=self.patterns + other.patterns,
+            depth=max(self.depth, other.depth),
+            response=self.response.merge(other.response),
+            seen={variable: seen | other.seen[variable] for variable, seen in self.seen.items()},
+            roots=list(map(merge_roots, self.roots, other.roots)),
+        )
+
+
+def plain_variables(encoding: Encoding) -> list[Variable]:
+    """The numeric variables. With an intercept before them, they are the plain columns."""
+    return [v for v in encoding.spec.parsed.variables if v not in encoding.factors]
+
+
+def table_totals(encoding: Encoding, conventions: Conventions, table: pa.Table) -> Totals:
+    sheet, keys, patterns, responses = encoding.read(table, conventions)
+    rows = slice(None) if sheet.usable.all() else sheet.usable
+    depth = path_depths(sheet, keys, encoding.hierarchy)[rows]
+    response, trials, weight = (values[rows] for values in responses)
+    mass = weight
+    if encoding.family == "binomial":
+        response, mass = response / trials, weight * trials
+    patterns = patterns.of_rows(sheet.usable)
+    scale = np.sqrt(np.bincount(patterns.index, mass, len(patterns)))
+    plain = [DesignColumn(v.name, frozenset([(v, None)])) for v in plain_variables(encoding)]
+    designs = (encoding.fixed_columns, encoding.hierarchy.columns, [INTERCEPT, *plain])
+    return Totals(
+        problems=sheet.problems,
+        input_rows=int(sheet.count.sum()),
+        rows=int(sheet.count[rows].sum()),
+        patterns=len(patterns),
+        depth=int(depth.max(initial=0)),
+        response=Moments.of(response, mass),
+        seen={
+            variable: np.bincount(patterns.values[variable], minlength=len(factor.labels)) > 0
+            for variable, factor in encoding.factors.items()
+        },
+        roots=[_root(columns, patterns, scale) for columns in designs],
+    )
+
+
+def _root(columns: list[DesignColumn], patterns: Patterns, scale: np.ndarray) -> np.ndarray:
+    root = np.zeros((0, len(columns)))
+    for start in range(0, len(patterns), _BLOCK):
+        block = slice(start, start + _BLOCK)
+        matrix = design_matrix(columns, patterns.take(block), len(scale[block]))
+        root = merge_roots(root, root_of(matrix * scale[block, None]))
+    return root

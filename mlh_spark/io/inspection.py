@@ -1,0 +1,112 @@
+"""What one file is, from a look at its start or its footer."""
+
+import codecs
+import re
+from dataclasses import dataclass, field
+
+from mlh_spark.errors import InputError
+from mlh_spark.io import parquet
+from mlh_spark.io.delimited import Delimited
+from mlh_spark.io.dialect import Mark, sniff
+from mlh_spark.io.jsonl import JsonLines, keys_in
+from mlh_spark.io.listing import DataFile
+from mlh_spark.io.options import ReadOptions
+from mlh_spark.io.store import Store
+from mlh_spark.io.text import (
+    GZIP_MAGIC,
+    HEAD_BYTES,
+    MAX_LINE_BYTES,
+    Encoding,
+    check_line_lengths,
+    detect_encoding,
+    end_of_lines,
+    unpack_head,
+)
+
+Layout = parquet.Parquet | Delimited | JsonLines
+
+_TOTAL = re.compile(
+    rb'(?i)[\r\n]([,;\t]*"?(?:(?:grand )?totals?|sum|summe|gesamt):?"?[,;\t][^\r\n]*)[\s,;]*\Z'
+)
+_OTHER_KINDS = {
+    b"PK\x03\x04": "a workbook or a zip archive",
+    b"\xd0\xcf\x11\xe0": "a workbook",
+    b"BZh9": "compressed with bzip2",
+    b"\xfd7zXZ": "compressed with xz",
+    b"\x28\xb5\x2f\xfd": "compressed with zstd",
+}
+
+
+@dataclass(frozen=True)
+class Inspected:
+    file: DataFile
+    layout: Layout
+    packed: bool = False
+    notes: dict[str, str] = field(default_factory=dict)  # by topic, to say each only once
+    marks: dict[str, set[Mark]] = field(default_factory=dict)
+    repeated: list[str] = field(default_factory=list)
+
+
+def inspect(store: Store, file: DataFile, options: ReadOptions) -> Inspected | None:
+    """None if the file holds nothing, not even a header."""
+    head, packed = _read_head(store, file, len(parquet.MAGIC) + 1024)
+    for magic, kind in _OTHER_KINDS.items():
+        if head.startswith(magic):
+            raise InputError(f"{file.path} is {kind}; save it as CSV or Parquet, gzipped or not")
+    named = options.format or file.named_format
+    if named == "parquet" or (head.startswith(parquet.MAGIC + b"\x15") and not options.format):
+        return Inspected(file, parquet.inspect(store, file, packed), packed)
+
+    encoding, text = _read_text(store, file, options, HEAD_BYTES)
+    notes = {}
+    if encoding.name == "cp1252" and not options.encoding:
+        notes["encoding"] = f"{file.path} is not UTF-8 and was read as Windows-1252 (--encoding)"
+    if named == "jsonl" or (named is None and text.lstrip().startswith("{")):
+        keys = keys_in(_read_text(store, file, options, MAX_LINE_BYTES)[1].encode(), file.path)
+        return Inspected(file, JsonLines(encoding, keys), packed, notes) if keys else None
+
+    sniffed = sniff(text, encoding, options)
+    if sniffed is None:
+        return None
+    if sniffed.title and not sniffed.title.startswith("sep="):
+        notes["title"] = (
+            f"the header of {file.path} was found on line {sniffed.dialect.skip}, "
+            f"below {sniffed.title[:60]!r} (--skip)"
+        )
+    if not packed and (
+        total := _TOTAL.search(store.read_bytes(file.path, max(file.size - 4096, 0)))
+    ):
+        notes["total"] = (
+            f"the last row of {file.path} looks like a total, and was read as data: "
+            f"{total[1].decode(errors='replace')[:60]!r}"
+        )
+    return Inspected(file, sniffed.dialect, packed, notes, sniffed.marks, sniffed.repeated)
+
+
+def _read_head(store: Store, file: DataFile, length: int) -> tuple[bytes, bool]:
+    try:
+        head = store.read_bytes(file.path, 0, length)
+        if not head.startswith(GZIP_MAGIC):
+            return head, False
+        head = store.read_bytes(file.path, 0, 2 * length + HEAD_BYTES)
+    except OSError as error:
+        raise InputError(f"cannot read {file.path}: {error.strerror or error}") from None
+    return unpack_head(head, length, file.path), True
+
+
+def _read_text(
+    store: Store, file: DataFile, options: ReadOptions, length: int
+) -> tuple[Encoding, str]:
+    """The whole lines in about the first `length` bytes, or in more if they are very long."""
+    head, _ = _read_head(store, file, length)
+    encoding = Encoding(options.encoding) if options.encoding else detect_encoding(head, file.path)
+    chunks = encoding.to_utf8([head], file.path)
+    if len(head) < length:
+        block = b"".join(chunks)
+    else:
+        block = next(chunks)
+        check_line_lengths(block, file.path)
+        block = block[: end_of_lines(block)]
+        if len(block.splitlines()) <= (options.skip or 0) + 1:
+            return _read_text(store, file, options, 4 * length)
+    return encoding, block.removeprefix(codecs.BOM_UTF8).decode()

@@ -1,0 +1,50 @@
+"""What a user can say about their files, in place of a guess."""
+
+import codecs
+from dataclasses import dataclass
+
+from mlh_spark.errors import InputError
+
+FORMATS = ("parquet", "csv", "tsv", "jsonl")
+_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "space": " "}
+
+
+@dataclass(frozen=True)
+class Conventions:
+    """How the source spells its values."""
+
+    decimal: str = "."
+    missing: tuple[str, ...] = ()  # labels that the user declared missing, in any column
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """Each field that is None is found from the files."""
+
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    skip: int | None = None  # lines above the header
+    format: str | None = None
+    na: tuple[str, ...] = ()  # labels that mean a missing value
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "na", (self.na,) if isinstance(self.na, str) else tuple(self.na))
+        if self.encoding is not None:
+            try:
+                "a".encode(self.encoding)
+            except LookupError:
+                raise InputError(f"--encoding {self.encoding!r} is not a known encoding") from None
+            name = codecs.lookup(self.encoding).name.removesuffix("-sig")
+            object.__setattr__(self, "encoding", name)
+        if self.delimiter is not None:
+            mark = _DELIMITER_NAMES.get(self.delimiter.lower(), self.delimiter)
+            if len(mark) != 1 or not mark.isascii() or mark in '"\r\n\0':
+                raise InputError(f"--delimiter must be one character or 'tab', not {mark!r}")
+            object.__setattr__(self, "delimiter", mark)
+        if self.decimal not in (None, ".", ","):
+            raise InputError(f"--decimal must be '.' or ',', not {self.decimal!r}")
+        if self.skip is not None and self.skip < 0:
+            raise InputError(f"--skip must be 0 or more, not {self.skip}")
+        if self.format not in (None, *FORMATS):
+            raise InputError(f"--format must be one of {', '.join(FORMATS)}, not {self.format!r}")

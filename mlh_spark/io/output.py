@@ -1,0 +1,119 @@
+"""Writing results: what may be replaced, how it is replaced, and the spelling of CSV."""
+
+import json
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from mlh_spark.arrays.arrow import joined_bytes, plain_type
+from mlh_spark.arrays.buffers import strings
+from mlh_spark.errors import InputError
+from mlh_spark.io.formula_escaping import guard
+from mlh_spark.io.store import Store, sibling
+
+_BELOW_ROOT = re.compile("[^/]/[^/]")
+_WRITTEN_BY_SPARK = re.compile(r"_SUCCESS|_(committed|started)_\d+|part-.*\.parquet|\..*\.crc")
+
+
+def is_csv(path: str) -> bool:
+    return path.lower().endswith(".csv")
+
+
+def check_target(store: Store, path: str, overwrite: bool, inputs: Iterable[str] = ()) -> None:
+    """Refuse a path that a table may not be written to. `inputs` are resolved by their store."""
+    if not path:
+        raise InputError("the output path is empty")
+    target = store.resolve(path).rstrip("/")
+    if not store.exists(path):
+        folder = target.rpartition("/")[0]
+        while _BELOW_ROOT.search(folder) and not store.exists(folder):
+            folder = folder.rpartition("/")[0]
+        if _BELOW_ROOT.search(folder) and not store.is_dir(folder):
+            raise InputError(f"cannot write {path}: {folder.removeprefix('file:')} is a file")
+        return
+    if any(f"{source}/".startswith(f"{target}/") for source in inputs):
+        raise InputError(f"{path} is or holds the input; write the output somewhere else")
+    if store.is_dir(path):
+        entries = store.entries(path)
+        for entry in entries:
+            if entry.is_dir or not _WRITTEN_BY_SPARK.fullmatch(entry.name):
+                raise InputError(
+                    f"{path} is a folder that holds {entry.name!r}, so it is not an earlier "
+                    "output and is never replaced; choose another path"
+                )
+        if not entries:
+            return
+    if not overwrite:
+        raise InputError(f"{path} exists; replace it with --overwrite")
+
+
+@contextmanager
+def replacing(store: Store, path: str, overwrite: bool, inputs: Iterable[str]) -> Iterator[str]:
+    """Yield a path to write, and move what is there to `path` once all of it is written."""
+    check_target(store, path, overwrite, inputs)
+    target = store.resolve(path)
+    draft = sibling(target, "new")
+    try:
+        store.make_dirs(target.rpartition("/")[0] + "/")
+        yield draft
+        check_target(store, path, overwrite)  # another run may have got there meanwhile
+        move_over(store, draft, target)
+    except PermissionError as error:
+        raise InputError(f"cannot write {path}: {error.strerror or error}") from None
+    finally:
+        with suppress(OSError):
+            store.delete(draft)
+
+
+def move_over(store: Store, draft: str, target: str) -> None:
+    if not store.exists(target) or not (store.is_dir(target) or store.is_dir(draft)):
+        store.rename(draft, target)
+        return
+    old = sibling(target, "old")
+    store.rename(target, old)
+    try:
+        store.rename(draft, target)
+    except BaseException:
+        store.rename(old, target)
+        raise
+    store.delete(old)
+
+
+def csv_header(names: list[str]) -> bytes:
+    return csv_rows(pa.Table.from_arrays([strings([name]) for name in names], names=names))
+
+
+def csv_rows(table: pa.Table) -> bytes:
+    """UTF-8 lines, quoted only where needed, with nulls as empty cells."""
+    comma, nothing, newline = strings([",", "", "\n"])
+    blocks = []
+    for batch in table.to_batches(1 << 16):
+        cells = [pc.coalesce(_cells(column), nothing) for column in batch.columns]
+        lines = pc.binary_join_element_wise(*cells, comma)
+        blocks.append(joined_bytes(pc.binary_join_element_wise(lines, nothing, newline)))
+    return b"".join(blocks)
+
+
+def _cells(column: pa.Array) -> pa.Array:
+    if pa.types.is_dictionary(column.type) and len(column.dictionary) <= len(column):
+        return _cells(column.dictionary).take(column.indices)
+    kind = plain_type(column.type)
+    if pa.types.is_integer(kind) or pa.types.is_floating(kind):
+        return column.cast(pa.string())
+    try:
+        text = column.cast(pa.string())
+    except (pa.ArrowNotImplementedError, pa.ArrowInvalid):  # nested values, or raw bytes
+        values = column.to_pylist()
+        text = pa.array([None if v is None else json.dumps(v, default=str) for v in values], "str")
+    text = guard(text)
+    special = pc.match_substring_regex(text, '[",;\t\r\n]')
+    if not pc.any(special).as_py():
+        return text
+    quote, nothing = strings(['"', ""])
+    quoted = pc.binary_join_element_wise(
+        quote, pc.replace_substring(text, '"', '""'), quote, nothing
+    )
+    return pc.if_else(special, quoted, text)

@@ -1,0 +1,82 @@
+"""Reading Parquet files, with a damaged one named."""
+
+import gzip
+import zlib
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from mlh_spark.arrays.arrow import TABLE_ROWS, plain_schema
+from mlh_spark.errors import InputError
+from mlh_spark.io.listing import DataFile
+from mlh_spark.io.store import Store, local_path
+
+MAGIC = b"PAR1"
+_SPARK_SCHEMA = b"org.apache.spark.sql.parquet.row.metadata"
+_open = partial(pq.ParquetFile, coerce_int96_timestamp_unit="us")  # as Spark reads them
+
+
+@dataclass(frozen=True)
+class Parquet:
+    schema: pa.Schema
+    rows: int
+    packed: bool  # the whole file is gzipped
+    spark_schema: bytes | None  # as JSON, if Spark wrote the file
+
+    def pieces(self, path: str, names: Sequence[str]) -> Iterator[Callable[[], pa.Table]]:
+        """Work that threads can share: a row group each, or a part of a very large one."""
+        texts = [name for name in names if self.schema.field(name).type == pa.string()]
+        with _naming(path):
+            source = _unpacked(path) if self.packed else local_path(path)
+            footer = pq.read_metadata(source)
+            reopen = partial(_open, source, metadata=footer, read_dictionary=texts)
+            for group in range(footer.num_row_groups):
+                if footer.row_group(group).num_rows <= 4 * TABLE_ROWS:
+                    yield partial(_read_group, reopen, group, names, path)
+                    continue
+                with reopen(buffer_size=1 << 20, pre_buffer=False) as file:
+                    for batch in file.iter_batches(TABLE_ROWS, [group], names):
+                        yield partial(pa.Table.from_batches, [batch])
+
+
+def inspect(store: Store, file: DataFile, packed: bool) -> Parquet:
+    """Read the footer alone, unless the whole file is gzipped."""
+    with _naming(file.path):
+        if packed:
+            content = gzip.decompress(store.read_bytes(file.path))
+        else:
+            tail = store.read_bytes(file.path, max(file.size - 8, 0))
+            length = int.from_bytes(tail[:4], "little") + 8
+            if tail[4:] != MAGIC or length > file.size:
+                raise OSError("it does not end with a Parquet footer")
+            content = MAGIC + store.read_bytes(file.path, file.size - length)
+        footer = _open(pa.BufferReader(content))
+        from_spark = (footer.metadata.metadata or {}).get(_SPARK_SCHEMA)
+        return Parquet(
+            plain_schema(footer.schema_arrow), footer.metadata.num_rows, packed, from_spark
+        )
+
+
+def _unpacked(path: str) -> pa.Buffer:
+    with gzip.open(local_path(path)) as file:
+        return pa.py_buffer(file.read())
+
+
+def _read_group(
+    reopen: Callable[[], pq.ParquetFile], group: int, names: Sequence[str], path: str
+) -> pa.Table:
+    with _naming(path), reopen() as file:
+        return file.read_row_group(group, names, use_threads=False)
+
+
+@contextmanager
+def _naming(path: str) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, EOFError, zlib.error, pa.ArrowInvalid, UnicodeError) as error:
+        cause = " ".join(str(error).split())
+        raise InputError(f"{path} is damaged or cut short: {cause}") from None

@@ -1,0 +1,1 @@
+"""Synthetic impression logs with known parameters."""
