@@ -10,7 +10,7 @@ from PIL import Image
 
 import mlh_spark as mlh
 from mlh_spark.report import model_plots as plots
-from mlh_spark.report.node_statistics import Rates, digest
+from mlh_spark.report.node_statistics import Rates, node_statistics
 
 FORMULA = "click ~ C(position) + (1 | page1:ad1/page2:ad2/page3:ad3)"
 TARGET = Path(__file__).parent.parent / "docs" / "images" / "smoothing.png"
@@ -22,7 +22,7 @@ def main() -> None:
         subprocess.run([sys.executable, "-m", "mlh_spark", *simulate], check=True)
         model = mlh.fit(f"{folder}/log/train", FORMULA)
     fitted = model.fitted
-    found = digest(fitted, model.nodes.frame())
+    found = node_statistics(fitted, model.nodes.frame())
     nodes = plots.Smoothing.of(found.sample, Rates(fitted, found.spread))
     panels = partial(plots.by_amount, nodes), partial(plots.raw_against_smoothed, nodes)
     figure = plots.figure((5.2, 4.1), *panels)

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from mlh_spark.encoding.frame import Frame
 from mlh_spark.encoding.frozen import Encoding
-from mlh_spark.encoding.problems import Problems
+from mlh_spark.encoding.problems import RowProblems
 from mlh_spark.encoding.specification import check_choice
 from mlh_spark.engines.node_store import NodeStore
 from mlh_spark.errors import InputError
@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 
 MAX_SPLITS = 1000
 
-Usable = tuple[int, Problems]  # how many rows can be used, and why the others cannot
+RowCounts = tuple[int, RowProblems]  # how many rows can be used, and why the others cannot
 
 
 def evaluate_frame(
@@ -59,10 +59,10 @@ def _check_rows(tally: Frame, encoding: Encoding, bad_rows: str) -> tuple[int, l
     return rows, problems.warnings()
 
 
-def _usable(encoding: Encoding, conventions: Conventions, table: pa.Table) -> Usable:
+def _usable(encoding: Encoding, conventions: Conventions, table: pa.Table) -> RowCounts:
     observations, problems = encoding.observe_with_problems(table, conventions, "drop")
     return int(observations.count.sum()), problems
 
 
-def _merge_usable(first: Usable, second: Usable) -> Usable:
+def _merge_usable(first: RowCounts, second: RowCounts) -> RowCounts:
     return first[0] + second[0], first[1].merge(second[1])

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from mlh_spark.api.model import Model
-from mlh_spark.cells.collapse import Roots
-from mlh_spark.cells.shards import Census
-from mlh_spark.core.convergence import Request
+from mlh_spark.cells.collapse import DesignFactors
+from mlh_spark.cells.shards import CellStatistics
+from mlh_spark.core.convergence import SweepRequest
 from mlh_spark.core.families import FAMILIES
 from mlh_spark.core.propagation import MomentMatched
 from mlh_spark.encoding.frame import Frame
@@ -95,30 +95,30 @@ def fit_frame(
 ) -> Model:
     with planned(frame, spec, method, plan, options.seed) as data:
         prepared, forest = data.prepared, data.forest
-        encoding, roots = prepared.encoding, Roots.of(prepared)
+        encoding, qr_factors = prepared.encoding, DesignFactors.of(prepared)
         if encoding.random_names != ["Intercept"] and not method.vectors:
             able = method_names(spec.family, lambda other: other.vectors)
             raise InputError(f"method {method.name} cannot fit vector effects; these can: {able}")
-        layout, held = estimable(_layout(prepared, roots), forest, encoding)
+        layout, held = estimable(_layout(prepared, qr_factors), forest, encoding)
         problem = Problem(
             family=FAMILIES[spec.family],
             layout=layout,
             forest=forest,
             tasks=tasks_for(frame),
-            flat=_flat_beta(prepared, forest.census),
-            start=_warm_start(start, prepared, roots, layout) if start else None,
+            flat=_flat_beta(prepared, forest.statistics),
+            start=_warm_start(start, prepared, qr_factors, layout) if start else None,
             options=options,
             terms=tuple(tuple(chain(*level.blocks)) for level in encoding.levels),
             task_cells=data.task_cells,
         )
-        log.info("fitting %s nodes by %s", f"{forest.census.nodes[1:].sum():,}", method.name)
+        log.info("fitting %s nodes by %s", f"{forest.statistics.nodes[1:].sum():,}", method.name)
         estimate = method.load()(problem)
         if options.bootstrap:
             estimate = with_bootstrap(problem, method.load(), estimate, options.bootstrap)
 
         log.info("the nodes' posteriors")
-        tolerance = NODE_TOLERANCE * np.sqrt(forest.census.nodes[1:].sum())
-        request = Request(layout.point(*estimate.parameters), estimate.rule, tolerance)
+        tolerance = NODE_TOLERANCE * np.sqrt(forest.statistics.nodes[1:].sum())
+        request = SweepRequest(layout.point(*estimate.parameters), estimate.rule, tolerance)
         nodes = forest.nodes(request, estimate.residual_variance or 1.0)
         warnings = [*frame.notes, *prepared.warnings, *held, *estimate.warnings]
         warnings += remarks(problem, estimate, encoding)
@@ -126,25 +126,25 @@ def fit_frame(
     return Model(NodeStore(fitted, nodes, session_of(frame)))
 
 
-def _layout(prepared: Prepared, roots: Roots) -> Layout:
+def _layout(prepared: Prepared, qr_factors: DesignFactors) -> Layout:
     levels = prepared.encoding.levels
     blocks = [
-        Block.of(depth, terms, roots.random)
+        Block.of(depth, terms, qr_factors.random)
         for depth, level in enumerate(levels, 1)
         for terms in level.blocks
     ]
-    return Layout(len(levels), len(roots.random), tuple(blocks))
+    return Layout(len(levels), len(qr_factors.random), tuple(blocks))
 
 
-def _flat_beta(prepared: Prepared, census: Census) -> np.ndarray:
+def _flat_beta(prepared: Prepared, statistics: CellStatistics) -> np.ndarray:
     """The solver's columns are orthonormal, so their means project a constant onto them."""
-    family, size = FAMILIES[prepared.encoding.family], census.size.sum()
-    offset = 0.0 if family.name == "gaussian" else np.log(census.exposure / size)
-    return (family.link(np.array(prepared.response_mean)) - offset) * census.columns / size
+    family, size = FAMILIES[prepared.encoding.family], statistics.size.sum()
+    offset = 0.0 if family.name == "gaussian" else np.log(statistics.exposure / size)
+    return (family.link(np.array(prepared.response_mean)) - offset) * statistics.columns / size
 
 
 def _warm_start(
-    start: Fitted, prepared: Prepared, roots: Roots, layout: Layout
+    start: Fitted, prepared: Prepared, qr_factors: DesignFactors, layout: Layout
 ) -> Parameters | None:
     """An earlier model's parameters, if it has the same terms and they were all finite."""
     old, new = start.encoding, prepared.encoding
@@ -155,7 +155,7 @@ def _warm_start(
         return None
     covariances = start.level_covariances / (start.residual_variance or 1.0)
     return Parameters(
-        roots.fixed @ start.coefficients, layout.project(layout.from_user(covariances))
+        qr_factors.fixed @ start.coefficients, layout.project(layout.from_user(covariances))
     )
 
 
@@ -176,7 +176,7 @@ def _fitted(
         plan=data.plan,
         converged=bool(estimate.converged),
         rows=data.prepared.rows,
-        nodes=data.forest.census.nodes[1:].tolist(),
+        nodes=data.forest.statistics.nodes[1:].tolist(),
         mean_response=float(data.prepared.response_mean),
         log_likelihood=float(value) if value is not None and np.isfinite(value) else None,
         residual_variance=estimate.residual_variance and float(estimate.residual_variance),

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from mlh_spark.api.evaluate import evaluate_frame
 from mlh_spark.api.rank import rank_frame
 from mlh_spark.encoding.frame import Frame
-from mlh_spark.encoding.problems import Problems
+from mlh_spark.encoding.problems import RowProblems
 from mlh_spark.encoding.specification import check_choice
 from mlh_spark.engines.node_store import NodeStore
 from mlh_spark.engines.sources import ReadOptions, open_frame, same_kind, store_for
@@ -165,7 +165,7 @@ class Model:
     def check_rows(self, frame: Frame, bad_rows: str) -> list[str]:
         """Judge all rows as `score` would: one error, or warnings, with the full counts."""
         found = row_problems(self.fitted, frame).found.items()
-        impossible = Problems(
+        impossible = RowProblems(
             {problem: rows for problem, rows in found if problem.kind == "impossible"}
         )
         impossible.check(bad_rows)

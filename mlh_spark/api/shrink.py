@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from mlh_spark.conjugate.analysis import shrink_rows
 from mlh_spark.conjugate.reading import read_groups
-from mlh_spark.conjugate.request import Request, find_family, own_option
+from mlh_spark.conjugate.request import ShrinkRequest, find_family, own_option
 from mlh_spark.conjugate.result import Shrunken
 from mlh_spark.encoding.frame import Frame
 from mlh_spark.encoding.in_memory import name_list
@@ -92,7 +92,7 @@ def shrink(
     if size is None:
         raise InputError(f"the {family} family needs --{model.size_name}, a column's name")
     spreads = {"true-a": true_a, "true-r": true_r}
-    request = Request(
+    request = ShrinkRequest(
         family=model,
         response=response,
         size=size,

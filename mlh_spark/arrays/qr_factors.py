@@ -19,16 +19,16 @@ class Independent(NamedTuple):
     root: np.ndarray  # (p, p) a root with a positive diagonal, and zero rows for the others
 
 
-def root_of(matrix: np.ndarray) -> np.ndarray:
+def qr_factor(matrix: np.ndarray) -> np.ndarray:
     return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
-def merge_roots(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def merge_qr_factors(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """A root of the rows behind two roots.
 
     Raw rows are not merged into a root: their small products would be rounded off, all one way.
     """
-    return root_of(np.vstack([first, second]))
+    return qr_factor(np.vstack([first, second]))
 
 
 def column_norms(matrix: np.ndarray) -> np.ndarray:

@@ -29,7 +29,7 @@ class Collapser:
     def of(prepared: Prepared, conventions: Conventions, seed: int) -> "Collapser":
         encoding, assignment = prepared.encoding, None
         if encoding.spec.coarse == "random":
-            widths = Roots.of(prepared).coordinates(encoding).widths
+            widths = DesignFactors.of(prepared).coordinates(encoding).widths
             assignment = Assignment(widths, encoding.family == "binomial", seed)
         return Collapser(encoding, conventions, assignment)
 
@@ -52,21 +52,21 @@ def gather(source: Frame, collapse: Collapse) -> Cells:
     return Cells.merge(parts or [])
 
 
-class Roots(NamedTuple):
+class DesignFactors(NamedTuple):
     """Invertible R with R'R the average outer product of the fixed, and of the random, columns."""
 
     fixed: np.ndarray
     random: np.ndarray
 
     @staticmethod
-    def of(prepared: Prepared) -> "Roots":
-        random = prepared.random_root.copy()
+    def of(prepared: Prepared) -> "DesignFactors":
+        random = prepared.random_qr.copy()
         # Terms of different levels may be collinear; any value serves in the unused direction.
         unused = np.flatnonzero(np.diag(random) == 0)
         random[unused, unused] = np.linalg.norm(random, axis=0)[unused]
         if prepared.encoding.random_names == ["Intercept"]:
             random = np.ones((1, 1))
-        return Roots(prepared.fixed_root, random)
+        return DesignFactors(prepared.fixed_qr, random)
 
     def coordinates(self, encoding: Encoding) -> Coordinates:
         widths = (0, *(level.width for level in encoding.levels))

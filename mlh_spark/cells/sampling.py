@@ -15,7 +15,7 @@ def cell_keys(cells: Cells) -> np.ndarray:
     return mix(cells.paths.hashes(len(cells.paths.labels))) ^ covariates
 
 
-def whole(amounts: np.ndarray, action: str) -> np.ndarray:
+def whole_numbers(amounts: np.ndarray, action: str) -> np.ndarray:
     """Numbers of rows, trials or events, which must be whole up to rounding."""
     rounded = np.rint(amounts)
     broken = np.abs(amounts - rounded) > ROUNDING * amounts

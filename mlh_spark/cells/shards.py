@@ -31,7 +31,7 @@ class Nodes(NamedTuple):
     amounts: np.ndarray  # (3, n) the rows, size and total of all cells at or below each node
 
 
-class Census(NamedTuple):
+class CellStatistics(NamedTuple):
     """Facts about the data that add up over its parts."""
 
     nodes: np.ndarray  # (depths,) nodes of each depth
@@ -43,9 +43,9 @@ class Census(NamedTuple):
     exposure: float  # Σ size · exp(offset)
     reach: np.ndarray  # (p,) the largest |x| of each of the solver's columns
 
-    def merge(self, other: "Census") -> "Census":
+    def merge(self, other: "CellStatistics") -> "CellStatistics":
         added = (mine + theirs for mine, theirs in zip(self, other, strict=True))  # type: ignore[operator]
-        return Census(*added)._replace(reach=np.maximum(self.reach, other.reach))
+        return CellStatistics(*added)._replace(reach=np.maximum(self.reach, other.reach))
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ class Shard:
     tree: Tree
     nodes: list[Nodes]  # for each of the tree's levels
     parents: Nodes  # those that the first level hangs from
-    census: Census
+    statistics: CellStatistics
 
     @staticmethod
     def of_subtrees(cells: Cells, coordinates: Coordinates) -> "Shard":
@@ -100,7 +100,7 @@ class Shard:
             nodes.append(found)
             above = node
         tree = Tree(levels, len(parents.paths))
-        return Shard(tree, nodes, parents, _census(tree, cells, coordinates))
+        return Shard(tree, nodes, parents, _cell_statistics(tree, cells, coordinates))
 
 
 def _groups(cells: Cells, node: np.ndarray, coordinates: Coordinates) -> Groups:
@@ -127,7 +127,7 @@ def _groups(cells: Cells, node: np.ndarray, coordinates: Coordinates) -> Groups:
     )
 
 
-def _census(tree: Tree, cells: Cells, coordinates: Coordinates) -> Census:
+def _cell_statistics(tree: Tree, cells: Cells, coordinates: Coordinates) -> CellStatistics:
     depths, sums = len(coordinates.widths), cells.sums
     nodes, (columns, reach) = np.zeros(depths, int), np.zeros((2, len(coordinates.fixed)))
     exposure = 0.0
@@ -138,6 +138,6 @@ def _census(tree: Tree, cells: Cells, coordinates: Coordinates) -> Census:
         exposure += size @ np.exp(np.clip(groups.offset, -MAX_EXPONENT, MAX_EXPONENT))
         reach = np.maximum(reach, np.abs(groups.fixed).max(axis=0, initial=0))
     rows, size = (np.bincount(cells.paths.depth, part, depths) for part in (sums.rows, sums.size))
-    return Census(
+    return CellStatistics(
         nodes, rows, size, sums.scatter.sum(), sums.constant.sum(), columns, exposure, reach
     )

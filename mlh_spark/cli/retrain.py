@@ -14,7 +14,7 @@ from mlh_spark.errors import InputError
 from mlh_spark.ops.settings import Gate, Schedule
 
 if TYPE_CHECKING:
-    from mlh_spark.ops.retrain import Outcome
+    from mlh_spark.ops.retrain import RetrainResult
 
 MAX_DAYS = 3660
 
@@ -133,7 +133,7 @@ def _schedule(flags: dict[str, Any]) -> Schedule:
     return _from_flags(Schedule, flags | {"as_of": as_of, "skip_days": skipped})
 
 
-def _describe(outcome: "Outcome") -> str:
+def _describe(outcome: "RetrainResult") -> str:
     from mlh_spark.io.text_table import format_table
 
     record, window = outcome.record, outcome.record["window"]

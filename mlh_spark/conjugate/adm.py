@@ -16,8 +16,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlh_spark.conjugate.family import Posterior, Shrinkage
-from mlh_spark.conjugate.groups import Groups, in_blocks
+from mlh_spark.conjugate.family import GroupPosterior, Shrinkage
+from mlh_spark.conjugate.groups import GroupDesign, in_blocks
 
 MAX_ROUNDS = 100
 MAX_ALPHA_STEP = 2.0
@@ -37,7 +37,7 @@ class Mode(NamedTuple):
     found: np.ndarray  # (s,) false where the rest means nothing
 
 
-class Profile(NamedTuple):
+class AdjustedScore(NamedTuple):
     """f′ at one α, with what it took to get there."""
 
     score: np.ndarray  # (s,) f′
@@ -48,7 +48,7 @@ class Profile(NamedTuple):
     found: np.ndarray  # (s,) whether β̂ was reached
 
 
-class Sums(NamedTuple):
+class SlopeSums(NamedTuple):
     """The groups' `Slopes`, added up; each η in a name brings a factor x."""
 
     alpha: np.ndarray  # (s,)
@@ -57,30 +57,32 @@ class Sums(NamedTuple):
     eta_alpha: np.ndarray  # (s, m)
     weight: np.ndarray  # (s, m, m) H
     largest_eta: np.ndarray  # (s,)
-    weight_slopes: list[tuple[Groups, np.ndarray, np.ndarray]]  # by η and α, for each block
+    weight_slopes: list[tuple[GroupDesign, np.ndarray, np.ndarray]]  # by η and α, for each block
 
 
-def find_mode(groups: Groups, responses: np.ndarray) -> Mode:
-    """Maximise f for each row of `responses`, (s, k). Each must pass `Groups.proper`."""
+def find_mode(groups: GroupDesign, responses: np.ndarray) -> Mode:
+    """Maximise f for each row of `responses`, (s, k). Each must pass `GroupDesign.proper`."""
     alpha, beta = _start(groups, responses)
-    alpha, at_mode, settled = _climb(groups, responses, alpha, beta)
+    alpha, at_mode, converged = _climb(groups, responses, alpha, beta)
     below, above = (
         profile(groups, responses, alpha + step, at_mode.beta + step * at_mode.drift)
         for step in (-DIFFERENCE_STEP, DIFFERENCE_STEP)
     )
     information = (below.score - above.score) / (2 * DIFFERENCE_STEP)
-    found = settled & at_mode.found & below.found & above.found & (information > 0)
+    found = converged & at_mode.found & below.found & above.found & (information > 0)
     return Mode(alpha, information, at_mode.beta, at_mode.covariance, found)
 
 
-def posterior(groups: Groups, responses: np.ndarray, mode: Mode, level: float) -> Posterior:
+def posterior(
+    groups: GroupDesign, responses: np.ndarray, mode: Mode, level: float
+) -> GroupPosterior:
     """Each group's approximate posterior, as arrays of shape (s, k)."""
     family = groups.family
     spread, information = np.exp(mode.alpha)[:, None], mode.information[:, None]
 
     def block(
         response: np.ndarray, size: np.ndarray, eta: np.ndarray, eta_variance: np.ndarray
-    ) -> Posterior:
+    ) -> GroupPosterior:
         shrinkage = _shrinkage(family.unit_variance(size), spread, information)
         return family.posterior(response, size, eta, eta_variance, shrinkage, level)
 
@@ -88,7 +90,9 @@ def posterior(groups: Groups, responses: np.ndarray, mode: Mode, level: float) -
     return in_blocks(block, responses, groups.size, eta, eta_variance)
 
 
-def profile(groups: Groups, responses: np.ndarray, alpha: np.ndarray, beta: np.ndarray) -> Profile:
+def profile(
+    groups: GroupDesign, responses: np.ndarray, alpha: np.ndarray, beta: np.ndarray
+) -> AdjustedScore:
     """Find β̂(α) from `beta`, and f′ = 1 + Σ ∂l/∂α − ½ Σ x'H⁻¹x dw/dα."""
     beta, sums, covariance, found = _regress(groups, responses, alpha, beta)
     drift = _times(covariance, sums.eta_alpha)
@@ -97,11 +101,11 @@ def profile(groups: Groups, responses: np.ndarray, alpha: np.ndarray, beta: np.n
         weight_change = by_alpha + by_eta * (drift @ block.design.T)
         score -= _dot(block.eta_variance(covariance), weight_change) / 2
     best = beta + _times(covariance, sums.eta)
-    return Profile(score, sums.scatter, best, drift, covariance, found)
+    return AdjustedScore(score, sums.scatter, best, drift, covariance, found)
 
 
 def objective(
-    groups: Groups, responses: np.ndarray, alpha: np.ndarray, at_alpha: Profile
+    groups: GroupDesign, responses: np.ndarray, alpha: np.ndarray, at_alpha: AdjustedScore
 ) -> np.ndarray:
     """f(α) up to a constant."""
     eta = groups.eta(at_alpha.beta)
@@ -118,7 +122,7 @@ def _shrinkage(unit_variance: np.ndarray, spread: np.ndarray, information: np.nd
     return Shrinkage(mean, rest, variance, third)
 
 
-def _start(groups: Groups, responses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _start(groups: GroupDesign, responses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Least squares for β; for α, the moments of the misfit or the best point of a grid."""
     family, size = groups.family, groups.size
     beta = family.rough_link(responses, size) @ groups.design
@@ -143,8 +147,8 @@ def _start(groups: Groups, responses: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 
 def _climb(
-    groups: Groups, responses: np.ndarray, alpha: np.ndarray, beta: np.ndarray
-) -> tuple[np.ndarray, Profile, np.ndarray]:
+    groups: GroupDesign, responses: np.ndarray, alpha: np.ndarray, beta: np.ndarray
+) -> tuple[np.ndarray, AdjustedScore, np.ndarray]:
     """Secant steps on f′, bisecting where one would leave the bracket of the root."""
     low, high = np.full_like(alpha, -np.inf), np.full_like(alpha, np.inf)
     here = profile(groups, responses, alpha, beta)
@@ -169,8 +173,8 @@ def _climb(
 
 
 def _regress(
-    groups: Groups, responses: np.ndarray, alpha: np.ndarray, beta: np.ndarray
-) -> tuple[np.ndarray, Sums, np.ndarray, np.ndarray]:
+    groups: GroupDesign, responses: np.ndarray, alpha: np.ndarray, beta: np.ndarray
+) -> tuple[np.ndarray, SlopeSums, np.ndarray, np.ndarray]:
     """Newton's method for β̂(α): β̂, the sums there, H⁻¹, and whether it converged."""
     design, is_linear = groups.design, groups.family.name == "gaussian"
     radius = np.full(len(beta), np.inf if is_linear else 2.0)  # the longest step in any η
@@ -192,7 +196,9 @@ def _regress(
     return beta, sums, covariance, found
 
 
-def _sums(groups: Groups, responses: np.ndarray, alpha: np.ndarray, beta: np.ndarray) -> Sums:
+def _sums(
+    groups: GroupDesign, responses: np.ndarray, alpha: np.ndarray, beta: np.ndarray
+) -> SlopeSums:
     sets, width = beta.shape
     total, scatter, largest = np.zeros((3, sets))
     (gradient, cross), weight = np.zeros((2, sets, width)), np.zeros((sets, width, width))
@@ -207,7 +213,7 @@ def _sums(groups: Groups, responses: np.ndarray, alpha: np.ndarray, beta: np.nda
         weight += (block.design.T * slopes.weight[:, None, :]) @ block.design
         largest = np.maximum(largest, np.abs(eta).max(-1))
         weight_slopes.append((block, slopes.weight_eta, slopes.weight_alpha))
-    return Sums(total, scatter, gradient, cross, weight, largest, weight_slopes)
+    return SlopeSums(total, scatter, gradient, cross, weight, largest, weight_slopes)
 
 
 def _invert(information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

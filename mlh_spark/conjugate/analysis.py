@@ -13,8 +13,8 @@ from mlh_spark.arrays.buffers import to_arrow
 from mlh_spark.arrays.orthonormal import Basis, orthonormal_basis
 from mlh_spark.conjugate import adm
 from mlh_spark.conjugate.coverage import Coverage, Truth, simulate_coverage
-from mlh_spark.conjugate.groups import Groups
-from mlh_spark.conjugate.request import Request
+from mlh_spark.conjugate.groups import GroupDesign
+from mlh_spark.conjugate.request import ShrinkRequest
 from mlh_spark.conjugate.result import Shrunken
 from mlh_spark.encoding.columns import listing
 from mlh_spark.errors import InputError
@@ -37,13 +37,13 @@ class GroupRows:
     warnings: list[str]
 
 
-def shrink_rows(rows: GroupRows, request: Request, tasks: Tasks, engine: str) -> Shrunken:
+def shrink_rows(rows: GroupRows, request: ShrinkRequest, tasks: Tasks, engine: str) -> Shrunken:
     """Fit the model and, if asked, check the coverage of its intervals."""
     family, responses = request.family, rows.response[None]
     basis = orthonormal_basis(rows.design)
     known = request.prior_mean
     offset = 0.0 if known is None else float(family.link(np.array(known)))
-    groups = Groups(family, rows.size, basis.columns, offset)
+    groups = GroupDesign(family, rows.size, basis.columns, offset)
     _check_proper(groups, rows, basis)
 
     log.info("fitting the %s model to %s groups", family.title, f"{len(rows.size):,}")
@@ -93,7 +93,7 @@ def shrink_rows(rows: GroupRows, request: Request, tasks: Tasks, engine: str) ->
     )
 
 
-def _check_proper(groups: Groups, rows: GroupRows, basis: Basis) -> None:
+def _check_proper(groups: GroupDesign, rows: GroupRows, basis: Basis) -> None:
     """The conditions of the paper's section 2.4, and that no coefficient runs off to infinity."""
     family, (count, width) = groups.family, rows.design.shape
     needed = width + 3 if family.name == "gaussian" else max(2, width)
@@ -140,7 +140,7 @@ def _regression(terms: Sequence[str], beta: np.ndarray, errors: np.ndarray) -> l
 
 
 def _true_values(
-    request: Request, terms: list[str], alpha: float, beta: np.ndarray
+    request: ShrinkRequest, terms: list[str], alpha: float, beta: np.ndarray
 ) -> tuple[float, np.ndarray]:
     """The user's hyper-parameters for the simulation, and the fitted ones where they gave none."""
     if request.true_spread is not None:
@@ -165,7 +165,7 @@ def _coverage_columns(checked: Coverage) -> dict[str, np.ndarray]:
 
 
 def _overall_coverage(
-    checked: Coverage, request: Request, alpha: float, beta: np.ndarray
+    checked: Coverage, request: ShrinkRequest, alpha: float, beta: np.ndarray
 ) -> dict[str, Any]:
     family = request.family
     return {

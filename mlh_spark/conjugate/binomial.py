@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import betainc, betaincinv, betaln, expit, logit
 
-from mlh_spark.conjugate.family import Posterior, Shrinkage, Slopes
+from mlh_spark.conjugate.family import GroupPosterior, Shrinkage, Slopes
 from mlh_spark.conjugate.special import digamma_rise, trigamma_tetragamma
 
 
@@ -68,7 +68,7 @@ class BinomialBeta:
         eta_variance: np.ndarray,
         shrinkage: Shrinkage,
         level: float,
-    ) -> Posterior:
+    ) -> GroupPosterior:
         b, rest, b_variance, b_third = shrinkage
         observed = response / size
         prior_mean, prior_variance = _prior_mean_moments(eta, eta_variance)
@@ -83,7 +83,7 @@ class BinomialBeta:
         total = mean * (1 - mean) / variance - 1
         hits, misses, tail = total * mean, total * (1 - mean), (1 - level) / 2
         lower, upper = betaincinv(hits, misses, tail), betaincinv(hits, misses, 1 - tail)
-        return Posterior(prior_mean, b, mean, np.sqrt(variance), lower, upper)
+        return GroupPosterior(prior_mean, b, mean, np.sqrt(variance), lower, upper)
 
     def draw(
         self, random: np.random.Generator, size: np.ndarray, eta: np.ndarray, alpha: float

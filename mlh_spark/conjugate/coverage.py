@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mlh_spark.conjugate import adm
-from mlh_spark.conjugate.groups import Groups
+from mlh_spark.conjugate.groups import GroupDesign
 from mlh_spark.errors import InputError
 from mlh_spark.methods.tasks import Tasks
 
@@ -45,7 +45,7 @@ class Coverage:
 
 
 def simulate_coverage(
-    groups: Groups, truth: Truth, level: float, simulations: int, seed: int, tasks: Tasks
+    groups: GroupDesign, truth: Truth, level: float, simulations: int, seed: int, tasks: Tasks
 ) -> Coverage:
     """The paper's equations 13 to 16.
 
@@ -77,7 +77,7 @@ def simulate_coverage(
 
 
 def _run(
-    groups: Groups,
+    groups: GroupDesign,
     truth: Truth,
     level: float,
     seed: int,
@@ -96,7 +96,7 @@ def _run(
 
 
 def _check(
-    groups: Groups, truth: Truth, level: float, sets: int, random: np.random.Generator
+    groups: GroupDesign, truth: Truth, level: float, sets: int, random: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each fitted data set and group: whether the interval holds θ, and the chance of that."""
     family, size = groups.family, groups.size

@@ -33,7 +33,7 @@ class Shrinkage(NamedTuple):
     third: np.ndarray  # the third central moment
 
 
-class Posterior(NamedTuple):
+class GroupPosterior(NamedTuple):
     """The approximate posterior of each θ_j."""
 
     prior_mean: np.ndarray
@@ -44,7 +44,7 @@ class Posterior(NamedTuple):
     upper: np.ndarray
 
 
-class Family(Protocol):
+class ConjugateFamily(Protocol):
     """One conjugate pair."""
 
     name: str
@@ -87,7 +87,7 @@ class Family(Protocol):
         eta_variance: np.ndarray,
         shrinkage: Shrinkage,
         level: float,
-    ) -> Posterior:
+    ) -> GroupPosterior:
         """Match moments that allow for the uncertainty in both η and B."""
 
     def draw(

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import ndtr
 
-from mlh_spark.conjugate.family import Posterior, Shrinkage, Slopes
+from mlh_spark.conjugate.family import GroupPosterior, Shrinkage, Slopes
 from mlh_spark.conjugate.special import skew_normal_interval
 
 
@@ -63,7 +63,7 @@ class NormalNormal:
         eta_variance: np.ndarray,
         shrinkage: Shrinkage,
         level: float,
-    ) -> Posterior:
+    ) -> GroupPosterior:
         b, rest, b_variance, b_third = shrinkage
         gap = response - eta
         mean = eta + rest * gap
@@ -71,7 +71,7 @@ class NormalNormal:
         reach = gap / sd
         skewness = reach * (3 * (size / sd) ** 2 * b_variance - reach**2 * b_third)
         low, high = skew_normal_interval(skewness, level)
-        return Posterior(eta, b, mean, sd, mean + sd * low, mean + sd * high)
+        return GroupPosterior(eta, b, mean, sd, mean + sd * low, mean + sd * high)
 
     def draw(
         self, random: np.random.Generator, size: np.ndarray, eta: np.ndarray, alpha: float

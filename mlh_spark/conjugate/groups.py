@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from mlh_spark.conjugate.family import Family
+from mlh_spark.conjugate.family import ConjugateFamily
 
 BLOCK = 8192
 """Elements worked on at once, so that temporary arrays stay in the processor's cache."""
@@ -17,10 +17,10 @@ Arrays = TypeVar("Arrays", bound=tuple)
 
 
 @dataclass(frozen=True)
-class Groups:
+class GroupDesign:
     """All that is fixed about k groups: the responses vary between simulated data sets."""
 
-    family: Family
+    family: ConjugateFamily
     size: np.ndarray  # (k,)
     design: np.ndarray  # (k, m), with orthonormal columns; m is 0 when the prior mean is known
     offset: float  # the link of a known prior mean, else 0
@@ -33,9 +33,9 @@ class Groups:
         """x'Σx for each group, (s, k), from covariances (s, m, m)."""
         return np.einsum("skm,km->sk", self.design @ covariance, self.design)
 
-    def blocks(self, sets: int) -> Iterator[tuple[slice, "Groups"]]:
+    def blocks(self, sets: int) -> Iterator[tuple[slice, "GroupDesign"]]:
         for part in _slices(sets, len(self.size)):
-            yield part, Groups(self.family, self.size[part], self.design[part], self.offset)
+            yield part, GroupDesign(self.family, self.size[part], self.design[part], self.offset)
 
     def proper(self, responses: np.ndarray) -> np.ndarray:
         """Which data sets of `responses`, (s, k), have two interior counts and no separation."""

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import gammainc, gammainccinv, gammaincinv, gammaln
 
-from mlh_spark.conjugate.family import Posterior, Shrinkage, Slopes
+from mlh_spark.conjugate.family import GroupPosterior, Shrinkage, Slopes
 from mlh_spark.conjugate.special import digamma_rise
 
 
@@ -59,7 +59,7 @@ class PoissonGamma:
         eta_variance: np.ndarray,
         shrinkage: Shrinkage,
         level: float,
-    ) -> Posterior:
+    ) -> GroupPosterior:
         b, rest, b_variance, _ = shrinkage
         observed, prior_mean = response / size, np.exp(eta)
         mean = rest * observed + b * prior_mean
@@ -67,7 +67,7 @@ class PoissonGamma:
         variance = within / size + b_variance * (observed - prior_mean) ** 2
         shape, scale, tail = mean**2 / variance, variance / mean, (1 - level) / 2
         lower, upper = scale * gammaincinv(shape, tail), scale * gammainccinv(shape, tail)
-        return Posterior(prior_mean, b, mean, np.sqrt(variance), lower, upper)
+        return GroupPosterior(prior_mean, b, mean, np.sqrt(variance), lower, upper)
 
     def draw(
         self, random: np.random.Generator, size: np.ndarray, eta: np.ndarray, alpha: float

@@ -6,20 +6,20 @@ import pyarrow.compute as pc
 
 from mlh_spark.arrays.buffers import to_arrow
 from mlh_spark.conjugate.analysis import GroupRows
-from mlh_spark.conjugate.request import Request
+from mlh_spark.conjugate.request import ShrinkRequest
 from mlh_spark.encoding.frame import Frame
 from mlh_spark.encoding.frozen import Reading
-from mlh_spark.encoding.in_memory import backticked, read_whole, usable_rows
-from mlh_spark.encoding.problems import Problem
+from mlh_spark.encoding.in_memory import backticked, read_in_memory, usable_rows
+from mlh_spark.encoding.problems import RowProblem
 from mlh_spark.encoding.specification import Specification
-from mlh_spark.encoding.validator import Sheet, subject
+from mlh_spark.encoding.validator import RowValidator, subject
 from mlh_spark.encoding.values import as_labels
 from mlh_spark.errors import InputError
 
 SMALLEST = 1e-100  # of a standard error or an exposure; below it, weights overflow
 
 
-def read_groups(frame: Frame, request: Request, bad_rows: str) -> GroupRows:
+def read_groups(frame: Frame, request: ShrinkRequest, bad_rows: str) -> GroupRows:
     """Apply the input rules of `mlh fit`, and those of standard errors and exposures."""
     family = request.family.name
     terms = ["1" if request.prior_mean is None else "0", *map(backticked, request.covariates)]
@@ -29,19 +29,19 @@ def read_groups(frame: Frame, request: Request, bad_rows: str) -> GroupRows:
         trials=request.size if family == "binomial" else None,
         bad_rows=bad_rows,
     )
-    whole = read_whole(frame, spec, [request.size, *filter(None, [request.id])])
-    size = _sizes(whole.reading, request)
-    usable = usable_rows(whole)
+    in_memory = read_in_memory(frame, spec, [request.size, *filter(None, [request.id])])
+    size = _sizes(in_memory.reading, request)
+    usable = usable_rows(in_memory)
     for variable, labels in usable.encoding.categories.items():
         if len(labels) == 1:
             raise InputError(
                 f"the covariates are not of full rank: {variable.name!r} is always {labels[0]!r}; "
                 "leave it out"
             )
-    ids, warnings = _ids(whole.reading.sheet, request.id, usable.rows)
+    ids, warnings = _ids(in_memory.reading.validator, request.id, usable.rows)
     return GroupRows(
         ids=ids,
-        response=whole.reading.responses.response[usable.rows],
+        response=in_memory.reading.responses.response[usable.rows],
         size=size[usable.rows],
         design=usable.design(usable.encoding.fixed_columns),
         terms=usable.encoding.fixed_names,
@@ -49,27 +49,27 @@ def read_groups(frame: Frame, request: Request, bad_rows: str) -> GroupRows:
     )
 
 
-def _sizes(reading: Reading, request: Request) -> np.ndarray:
-    sheet, name = reading.sheet, request.size
+def _sizes(reading: Reading, request: ShrinkRequest) -> np.ndarray:
+    validator, name = reading.validator, request.size
     if request.family.name == "binomial":
         return reading.responses.trials
-    size = sheet.view().numbers(name, logical=False)
+    size = validator.view().numbers(name, logical=False)
     if request.family.name == "gaussian":
-        sheet.reject(size < SMALLEST, name, "a standard error that is not above 0")
+        validator.reject(size < SMALLEST, name, "a standard error that is not above 0")
         return size
     events, unexposed = reading.responses.response, np.abs(size) < SMALLEST
-    sheet.reject((size < 0) & ~unexposed, name, "a negative exposure")
-    impossible = Problem("impossible", subject(name), "an exposure of 0 beside events")
-    sheet.flag(unexposed & (events > 0), impossible, [request.response])
-    sheet.leave_out(unexposed & (events == 0), name, "an exposure of 0")
+    validator.reject((size < 0) & ~unexposed, name, "a negative exposure")
+    impossible = RowProblem("impossible", subject(name), "an exposure of 0 beside events")
+    validator.flag(unexposed & (events > 0), impossible, [request.response])
+    validator.leave_out(unexposed & (events == 0), name, "an exposure of 0")
     return size
 
 
-def _ids(sheet: Sheet, name: str | None, rows: np.ndarray) -> tuple[pa.Array, list[str]]:
+def _ids(validator: RowValidator, name: str | None, rows: np.ndarray) -> tuple[pa.Array, list[str]]:
     """The groups' names as text: their row numbers, unless a column names them."""
     if name is None:
         return to_arrow(rows + 1).cast(pa.string()), []
-    ids = as_labels(sheet.column(name), sheet.conventions, name).take(to_arrow(rows))
+    ids = as_labels(validator.column(name), validator.conventions, name).take(to_arrow(rows))
     repeats = len(ids) - ids.null_count - pc.count_distinct(ids.indices).as_py()
     warning = (
         f"column {name!r} repeats an earlier id in {repeats:,} row{'s' * (repeats != 1)}; each row "

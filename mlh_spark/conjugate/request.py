@@ -7,14 +7,14 @@ from numbers import Integral
 from typing import TypeVar
 
 from mlh_spark.conjugate.binomial import BinomialBeta
-from mlh_spark.conjugate.family import Family
+from mlh_spark.conjugate.family import ConjugateFamily
 from mlh_spark.conjugate.gaussian import NormalNormal
 from mlh_spark.conjugate.poisson import PoissonGamma
 from mlh_spark.errors import InputError
 
 T = TypeVar("T")
 
-FAMILIES: dict[str, Family] = {
+FAMILIES: dict[str, ConjugateFamily] = {
     "binomial": BinomialBeta(),
     "gaussian": NormalNormal(),
     "poisson": PoissonGamma(),
@@ -28,10 +28,10 @@ _MEANS = {
 
 
 @dataclass(frozen=True)
-class Request:
+class ShrinkRequest:
     """The model, the columns that hold its data, and the coverage simulation."""
 
-    family: Family
+    family: ConjugateFamily
     response: str
     size: str
     covariates: Sequence[str]
@@ -88,13 +88,13 @@ class Request:
             raise InputError(f"--true-beta must be finite numbers, not {self.true_beta!r}")
 
 
-def find_family(name: str) -> Family:
+def find_family(name: str) -> ConjugateFamily:
     if name not in FAMILIES:
         raise InputError(f"the family must be one of {', '.join(FAMILIES)}, not {name!r}")
     return FAMILIES[name]
 
 
-def own_option(family: Family, own: str, options: Mapping[str, T | None]) -> T | None:
+def own_option(family: ConjugateFamily, own: str, options: Mapping[str, T | None]) -> T | None:
     """The value of the family's own option among these alternatives. It takes no other."""
     for name, value in options.items():
         if name != own and value is not None:

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from mlh_spark.arrays.buffers import to_arrow, to_numpy
-from mlh_spark.conjugate.family import Family
+from mlh_spark.conjugate.family import ConjugateFamily
 from mlh_spark.io.text_table import format_table
 
 MAX_PRINTED = 40
@@ -21,7 +21,7 @@ _QUANTILES = 11
 class Shrunken:
     """The hyper-parameters, and each group's posterior."""
 
-    family: Family
+    family: ConjugateFamily
     level: float
     alpha: float
     alpha_sd: float

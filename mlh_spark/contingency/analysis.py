@@ -10,10 +10,10 @@ import numpy as np
 
 from mlh_spark.arrays.orthonormal import orthonormal_basis
 from mlh_spark.contingency import truncation
-from mlh_spark.contingency.igls import Estimate, sampling_theta
-from mlh_spark.contingency.responses import ZERO_CORRECTION, Responses, response_functions
+from mlh_spark.contingency.igls import IglsEstimate, sampling_theta
+from mlh_spark.contingency.responses import ZERO_CORRECTION, ResponseFunctions, response_functions
 from mlh_spark.contingency.result import TablesFit
-from mlh_spark.contingency.sample import Parameters, stack_tables
+from mlh_spark.contingency.sample import CovarianceParameters, stack_tables
 from mlh_spark.encoding.columns import listing
 from mlh_spark.errors import InputError
 
@@ -57,7 +57,7 @@ def fit_rows(rows: TableRows, function: str, rule: str | float, engine: str) -> 
     responses = response_functions(rows.counts, function)
     _check_variation(responses, fixed.columns)
 
-    parameters = Parameters.of(rows.blocks, m, len(rows.subpopulation_names))
+    parameters = CovarianceParameters.of(rows.blocks, m, len(rows.subpopulation_names))
     random = rows.random @ random_scale
     stacks = stack_tables(responses, fixed.columns, random, rows.table, rows.subpopulation)
     log.info("fitting %s tables", f"{rows.table.max() + 1:,}")
@@ -135,7 +135,7 @@ def _check_size(rows: TableRows, m: int) -> None:
         )
 
 
-def _check_variation(responses: Responses, basis: np.ndarray) -> None:
+def _check_variation(responses: ResponseFunctions, basis: np.ndarray) -> None:
     residuals = responses.values - basis @ (basis.T @ responses.values)
     spread = np.linalg.eigvalsh(residuals.T @ residuals)
     if spread[0] <= max(1e-20 * np.sum(responses.values**2), 1e-13 * spread[-1]):
@@ -171,7 +171,7 @@ def _for_each_function(names: list[str], categories: list[str]) -> list[str]:
 
 
 def _random_parameters(
-    fit: Estimate, parameters: Parameters, to_random: np.ndarray, rows: TableRows
+    fit: IglsEstimate, parameters: CovarianceParameters, to_random: np.ndarray, rows: TableRows
 ) -> Iterator[dict[str, Any]]:
     """Each variance and covariance is linear in θ, which gives its standard error."""
     covariance, units = fit.state.step.covariance(fit.rank), np.eye(parameters.count)
@@ -197,7 +197,10 @@ def _random_parameters(
 
 
 def _inadmissible(
-    fit: Estimate, parameters: Parameters, random: list[dict[str, Any]], rule: str | float
+    fit: IglsEstimate,
+    parameters: CovarianceParameters,
+    random: list[dict[str, Any]],
+    rule: str | float,
 ) -> Iterator[str]:
     advice = "it may be 0, or too small to see in these tables"
     if rule != "auto":
@@ -231,7 +234,11 @@ def _inflated(terms: list[str], variances: np.ndarray, absorbed: np.ndarray) -> 
 
 
 def _notes(
-    rows: TableRows, fixed_names: list[str], responses: Responses, function: str, fit: Estimate
+    rows: TableRows,
+    fixed_names: list[str],
+    responses: ResponseFunctions,
+    function: str,
+    fit: IglsEstimate,
 ) -> Iterator[str]:
     if dropped := [name for name in rows.fixed_names if name not in fixed_names]:
         yield f"dropped {listing(dropped)}: constant, or a combination of the other fixed terms"

@@ -9,13 +9,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mlh_spark.contingency.igls import MAX_HALVINGS, MAX_ROUNDS, Estimate, State, attempt
-from mlh_spark.contingency.sample import Parameters, Stack
+from mlh_spark.contingency.igls import MAX_HALVINGS, MAX_ROUNDS, IglsEstimate, IglsState, attempt
+from mlh_spark.contingency.sample import CovarianceParameters, Stack
 
 LAST_GAIN = 1e-9  # the fall of the deviance that a last step promises
 
 
-def maximise(stacks: Sequence[Stack], parameters: Parameters, start: State) -> Estimate:
+def maximise(
+    stacks: Sequence[Stack], parameters: CovarianceParameters, start: IglsState
+) -> IglsEstimate:
     """From an admissible start. A root of 0 is stationary, so Ω is first moved off the boundary."""
     size, level_one = parameters.between.shape[1], parameters.level_one(start.theta)
     least = np.abs(level_one).max() * np.mean([stack.share.sum(-1).mean() for stack in stacks])
@@ -33,11 +35,11 @@ def maximise(stacks: Sequence[Stack], parameters: Parameters, start: State) -> E
             converged = gain < 1e4 * LAST_GAIN  # rounding hides so small a fall
             break
         state = better
-    return Estimate(state, state.step.full_rank, rounds, bool(converged), constrained=True)
+    return IglsEstimate(state, state.step.full_rank, rounds, bool(converged), constrained=True)
 
 
 def _newton_step(
-    parameters: Parameters, state: State, roots: np.ndarray
+    parameters: CovarianceParameters, state: IglsState, roots: np.ndarray
 ) -> tuple[np.ndarray, float]:
     """The step and the fall it promises. In θ the deviance has the gradient W′(W θ − f)."""
     weights = state.step.root
@@ -52,7 +54,7 @@ def _newton_step(
     return step, float(-step @ gradient / 2)
 
 
-def _product_map(parameters: Parameters, point: np.ndarray) -> np.ndarray:
+def _product_map(parameters: CovarianceParameters, point: np.ndarray) -> np.ndarray:
     """(P, P) the map E → M E + E M, for the matrices M with these coordinates."""
     between, within = parameters.between, parameters.within
     own = np.einsum("kab,sbc,lca->skl", within, parameters.level_one(point), within)
@@ -63,12 +65,12 @@ def _product_map(parameters: Parameters, point: np.ndarray) -> np.ndarray:
     return 2 * result
 
 
-def _squares(parameters: Parameters, roots: np.ndarray) -> np.ndarray:
+def _squares(parameters: CovarianceParameters, roots: np.ndarray) -> np.ndarray:
     level_two, level_one = parameters.level_two(roots), parameters.level_one(roots)
     return parameters.coordinates(level_two @ level_two, level_one @ level_one)
 
 
-def _roots(parameters: Parameters, theta: np.ndarray) -> np.ndarray:
+def _roots(parameters: CovarianceParameters, theta: np.ndarray) -> np.ndarray:
     def root(matrices: np.ndarray) -> np.ndarray:
         values, vectors = np.linalg.eigh(matrices)
         return vectors * np.sqrt(np.abs(values))[..., None, :] @ vectors.swapaxes(-1, -2)

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlh_spark.contingency.sample import Parameters, Stack
+from mlh_spark.contingency.sample import CovarianceParameters, Stack
 
 STARTING_ROUNDS = 3
 MAX_ROUNDS = 200
@@ -54,7 +54,7 @@ class VarianceStep(NamedTuple):
         return 2 * scaled.T @ scaled
 
 
-class State(NamedTuple):
+class IglsState(NamedTuple):
     """Both regressions at one θ."""
 
     theta: np.ndarray
@@ -64,10 +64,10 @@ class State(NamedTuple):
     deviance: float  # −2 × the normal log-likelihood of F, less its constant
 
 
-class Estimate(NamedTuple):
+class IglsEstimate(NamedTuple):
     """Where the iteration ended."""
 
-    state: State
+    state: IglsState
     rank: int
     rounds: int
     converged: bool
@@ -79,7 +79,7 @@ def gsk_fit(stacks: Sequence[Stack]) -> np.ndarray:
     return _fixed_step(stacks, [_block_diagonal(np.linalg.inv(s.sampling)) for s in stacks])[0]
 
 
-def sampling_theta(stacks: Sequence[Stack], parameters: Parameters) -> np.ndarray:
+def sampling_theta(stacks: Sequence[Stack], parameters: CovarianceParameters) -> np.ndarray:
     """θ under sampling variation alone: no Ω, and each Σ the mean of n × the GSK covariance."""
     sums, rows = np.zeros(()), np.zeros(())
     for stack in stacks:
@@ -90,7 +90,7 @@ def sampling_theta(stacks: Sequence[Stack], parameters: Parameters) -> np.ndarra
     return parameters.coordinates(np.zeros(parameters.between.shape[1:]), (sums.T / rows).T)
 
 
-def start(stacks: Sequence[Stack], parameters: Parameters) -> State:
+def start(stacks: Sequence[Stack], parameters: CovarianceParameters) -> IglsState:
     """From the GSK fit, a few rounds that estimate Ω alone and keep it admissible.
 
     They give weights of the right size, whatever noise the full variance step will have.
@@ -110,10 +110,10 @@ def start(stacks: Sequence[Stack], parameters: Parameters) -> State:
 
 def iterate(
     stacks: Sequence[Stack],
-    parameters: Parameters,
-    state: State,
+    parameters: CovarianceParameters,
+    state: IglsState,
     choose_rank: Callable[[VarianceStep], int],
-) -> Estimate:
+) -> IglsEstimate:
     """Alternate the two steps from `state`. A step is shortened only to keep V positive definite,
     or to damp an oscillation; neither moves the fixed point.
     """
@@ -124,18 +124,20 @@ def iterate(
         move = step.solution(rank) - state.theta
         now, before = step.root @ move, step.root @ last_move
         if now @ now < 2 * TOLERANCE**2 and move @ move <= 1e-10 * np.sum(state.theta**2):
-            return Estimate(state, rank, rounds, True)
+            return IglsEstimate(state, rank, rounds, True)
         oscillating = now @ before < -(before @ before) / 2
         pace = pace / 2 if oscillating else min(1.0, 1.25 * pace)
         while (moved := attempt(stacks, parameters, state.theta + pace * move)) is None:
             pace, halvings = pace / 2, halvings + 1
             if halvings > MAX_HALVINGS:
-                return Estimate(state, rank, rounds, False)
+                return IglsEstimate(state, rank, rounds, False)
         state, last_move = moved, move
-    return Estimate(state, min(rank, state.step.full_rank), MAX_ROUNDS, False)
+    return IglsEstimate(state, min(rank, state.step.full_rank), MAX_ROUNDS, False)
 
 
-def attempt(stacks: Sequence[Stack], parameters: Parameters, theta: np.ndarray) -> State | None:
+def attempt(
+    stacks: Sequence[Stack], parameters: CovarianceParameters, theta: np.ndarray
+) -> IglsState | None:
     """`evaluate`, or None where a covariance is not positive definite."""
     try:
         return evaluate(stacks, parameters, theta)
@@ -145,10 +147,10 @@ def attempt(stacks: Sequence[Stack], parameters: Parameters, theta: np.ndarray) 
 
 def evaluate(
     stacks: Sequence[Stack],
-    parameters: Parameters,
+    parameters: CovarianceParameters,
     theta: np.ndarray,
     gamma: np.ndarray | None = None,
-) -> State:
+) -> IglsState:
     """Take both steps at θ, or only the second at a given Γ.
 
     Raises `LinAlgError` unless every table's covariance is positive definite.
@@ -172,7 +174,7 @@ def evaluate(
         normal += _normal_matrix(stack, precision, parameters)
         right += _right_side(stack, weighted, parameters)
         total, deviance = total + distances @ distances, deviance + distances.sum()
-    return State(theta, gamma, gamma_covariance, _decompose(normal, right, total), deviance)
+    return IglsState(theta, gamma, gamma_covariance, _decompose(normal, right, total), deviance)
 
 
 def _fixed_step(
@@ -190,7 +192,9 @@ def _fixed_step(
     return covariance @ right, covariance
 
 
-def _normal_matrix(stack: Stack, precision: np.ndarray, parameters: Parameters) -> np.ndarray:
+def _normal_matrix(
+    stack: Stack, precision: np.ndarray, parameters: CovarianceParameters
+) -> np.ndarray:
     """One stack's part of W′W. With G = L E L′, the trace is tr(E A E* A′) for A = L′V⁻¹L*."""
     tables, rows, _ = stack.share.shape
     between, within = parameters.between, parameters.within
@@ -217,7 +221,7 @@ def _normal_matrix(stack: Stack, precision: np.ndarray, parameters: Parameters) 
     return np.block([[two_two, one_two.T], [one_two, one_one.reshape(own, own)]])
 
 
-def _right_side(stack: Stack, weighted: np.ndarray, parameters: Parameters) -> np.ndarray:
+def _right_side(stack: Stack, weighted: np.ndarray, parameters: CovarianceParameters) -> np.ndarray:
     """One stack's part of W′f, from V⁻¹r."""
     pull = np.einsum("jdq,jd->jq", stack.random, weighted)
     by_row = weighted.reshape(*stack.share.shape[:2], -1)

@@ -8,11 +8,11 @@ from mlh_spark.arrays.distinct import distinct_rows
 from mlh_spark.contingency.analysis import TableRows
 from mlh_spark.encoding.columns import find_column, listing
 from mlh_spark.encoding.frame import Frame
-from mlh_spark.encoding.in_memory import Usable, backticked, read_whole, usable_rows
-from mlh_spark.encoding.problems import Problem
+from mlh_spark.encoding.in_memory import UsableRows, backticked, read_in_memory, usable_rows
+from mlh_spark.encoding.problems import RowProblem
 from mlh_spark.encoding.responses import read_responses
 from mlh_spark.encoding.specification import Specification
-from mlh_spark.encoding.validator import Sheet
+from mlh_spark.encoding.validator import RowValidator
 from mlh_spark.errors import InputError
 from mlh_spark.formula import parse_formula
 
@@ -30,13 +30,13 @@ def read_tables(frame: Frame, counts: Sequence[str], formula: str, bad_rows: str
             f"not {listing(categories)}"
         )
     spec = Specification(f"{backticked(categories[0])} {formula}", "poisson", bad_rows=bad_rows)
-    whole = read_whole(frame, spec, categories)
-    sheet, keys = whole.reading.sheet, whole.reading.keys
-    values = _counts(sheet, categories)
+    in_memory = read_in_memory(frame, spec, categories)
+    validator, keys = in_memory.reading.validator, in_memory.reading.keys
+    values = _counts(validator, categories)
     for name, labels in keys.items():
-        sheet.leave_out(labels.codes < 0, name)
+        validator.leave_out(labels.codes < 0, name)
 
-    usable = usable_rows(whole)
+    usable = usable_rows(in_memory)
     for name, total in zip(categories, values[usable.rows].sum(0), strict=True):
         if not total:
             raise InputError(f"column {name!r} is 0 in every row; leave it out of --counts")
@@ -79,18 +79,20 @@ def _check_formula(text: str) -> None:
         raise InputError("a model of tables takes no offset(); use `mlh fit`")
 
 
-def _counts(sheet: Sheet, categories: Sequence[str]) -> np.ndarray:
+def _counts(validator: RowValidator, categories: Sequence[str]) -> np.ndarray:
     specs = [Specification(f"{backticked(name)} ~ 1", "poisson") for name in categories]
-    counts = np.column_stack([read_responses(sheet, spec, None).response for spec in specs])
+    counts = np.column_stack([read_responses(validator, spec, None).response for spec in specs])
     empty = counts.sum(1) == 0
     if empty.any():
         advice = f"the first is row {empty.argmax() + 1:,} of the data"
-        sheet.flag(empty, Problem("impossible", "the input", "an empty row, all counts 0,", advice))
+        validator.flag(
+            empty, RowProblem("impossible", "the input", "an empty row, all counts 0,", advice)
+        )
     return counts
 
 
 def _subpopulations(
-    usable: Usable, first_of_table: np.ndarray
+    usable: UsableRows, first_of_table: np.ndarray
 ) -> tuple[np.ndarray, list[str], list[str]]:
     """Codes, names and warnings. A subpopulation is a combination of the covariates that vary
     within tables; those that describe a whole table do not count.

@@ -14,7 +14,7 @@ ZERO_CORRECTION = 0.5
 """Added to every count of a row that has a zero."""
 
 
-class Responses(NamedTuple):
+class ResponseFunctions(NamedTuple):
     """The functions of n rows."""
 
     values: np.ndarray  # (n, m)
@@ -23,7 +23,7 @@ class Responses(NamedTuple):
     corrected: np.ndarray  # (n,) whether the row has a zero count
 
 
-def response_functions(counts: np.ndarray, function: str) -> Responses:
+def response_functions(counts: np.ndarray, function: str) -> ResponseFunctions:
     """Logits of each category against the last, or the proportions of all but the last.
 
     A zero leaves a logit infinite and a proportion with no variance. So the correction enters
@@ -39,4 +39,4 @@ def response_functions(counts: np.ndarray, function: str) -> Responses:
         values = counts[:, :-1] / totals[:, None]
         p = safe[:, :-1] / safe.sum(1, keepdims=True)
         covariance = p[:, :, None] * (identity - p[:, None, :]) / totals[:, None, None]
-    return Responses(values, covariance, totals, corrected)
+    return ResponseFunctions(values, covariance, totals, corrected)

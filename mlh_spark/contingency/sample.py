@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlh_spark.contingency.responses import Responses
+from mlh_spark.contingency.responses import ResponseFunctions
 
 STACK_ELEMENTS = 500_000
 """A stack's covariance matrices hold about this many numbers."""
@@ -27,7 +27,7 @@ class Stack(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Parameters:
+class CovarianceParameters:
     """θ as coordinates of the level-2 covariance Ω and of each subpopulation's Σ.
 
     The bases are orthonormal, so the length of θ does not depend on how the effects are rotated.
@@ -41,7 +41,7 @@ class Parameters:
     @classmethod
     def of(
         cls, blocks: Sequence[Sequence[int]], functions: int, subpopulations: int
-    ) -> "Parameters":
+    ) -> "CovarianceParameters":
         """Random columns in one block are correlated, as are a column's copies."""
         q = sum(map(len, blocks))
         copies = [[f * q + column for f in range(functions) for column in b] for b in blocks]
@@ -68,7 +68,7 @@ class Parameters:
 
 
 def stack_tables(
-    responses: Responses,
+    responses: ResponseFunctions,
     fixed: np.ndarray,
     random: np.ndarray,
     table: np.ndarray,

@@ -12,8 +12,8 @@ import numpy as np
 from scipy.special import chdtrc
 
 from mlh_spark.contingency import constrained, igls
-from mlh_spark.contingency.igls import Estimate, State, VarianceStep
-from mlh_spark.contingency.sample import Parameters, Stack
+from mlh_spark.contingency.igls import IglsEstimate, IglsState, VarianceStep
+from mlh_spark.contingency.sample import CovarianceParameters, Stack
 from mlh_spark.errors import InputError
 
 RULES = ("auto", "lcurve", "none")
@@ -41,13 +41,15 @@ def parse_rule(truncate: str | float) -> str | float:
     return tolerance
 
 
-def estimate(stacks: Sequence[Stack], parameters: Parameters, rule: str | float) -> Estimate:
+def estimate(
+    stacks: Sequence[Stack], parameters: CovarianceParameters, rule: str | float
+) -> IglsEstimate:
     """Fit from the GSK start, truncating by this rule."""
     start = igls.start(stacks, parameters)
     if not isinstance(rule, str):
         return igls.iterate(stacks, parameters, start, lambda step: _rank_above(step, rule))
 
-    def at_rank(rank: int) -> Estimate:
+    def at_rank(rank: int) -> IglsEstimate:
         return igls.iterate(stacks, parameters, start, lambda _: rank)
 
     def plausible(rank: int) -> bool:
@@ -99,11 +101,11 @@ def _rank_above(step: VarianceStep, tolerance: float) -> int:
 
 
 def _automatic(
-    start: State,
-    parameters: Parameters,
-    at_rank: Callable[[int], Estimate],
+    start: IglsState,
+    parameters: CovarianceParameters,
+    at_rank: Callable[[int], IglsEstimate],
     plausible: Callable[[int], bool],
-) -> Estimate | None:
+) -> IglsEstimate | None:
     """Keep the directions that the data measures, and move from there only with a reason.
 
     A direction is measured if its standard error is below the level-1 variance that sampling
@@ -116,7 +118,7 @@ def _automatic(
     measured = max(1, int(np.sum(step.singular_values * sampling_size > np.sqrt(2))))
     ranks = [*range(measured, step.full_rank + 1), *range(measured - 1, 0, -1)]
 
-    def admissible(fit: Estimate, *, level_two: bool = True) -> bool:
+    def admissible(fit: IglsEstimate, *, level_two: bool = True) -> bool:
         theta = fit.state.theta
         between = not level_two or is_admissible(parameters.level_two(theta))
         return between and is_admissible(parameters.level_one(theta))
@@ -137,7 +139,7 @@ def _automatic(
     return next(filter(admissible, close), close[0])
 
 
-def _only_noise_left(fit: Estimate) -> bool:
+def _only_noise_left(fit: IglsEstimate) -> bool:
     """The score test of the dropped directions: each projection is N(0, 2) if it is noise."""
     dropped = fit.state.step.projections[fit.rank : fit.state.step.full_rank]
     return not len(dropped) or chdtrc(len(dropped), dropped @ dropped / 2) > SIGNIFICANCE

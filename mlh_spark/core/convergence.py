@@ -7,7 +7,15 @@ import numpy as np
 
 from mlh_spark.core.filter import Smoothed
 from mlh_spark.core.sites import Rule
-from mlh_spark.core.sweep import Point, Renewal, Totals, Warm, fall, renew, rise
+from mlh_spark.core.sweep import (
+    LevelState,
+    Point,
+    SiteUpdate,
+    SweepTotals,
+    filter_up,
+    smooth_down,
+    update_sites,
+)
 from mlh_spark.core.tree import Tree
 
 MAX_SWEEPS = 200
@@ -18,14 +26,14 @@ FLOOR = 1e-3  # a movement that stalls below this is rounding, or the quadrature
 
 
 @dataclass(frozen=True)
-class Request:
+class SweepRequest:
     point: Point
     rule: Rule
     tolerance: float = 1e-3  # the movement left, which bounds the gradient's error in std errors
     restart: bool = False  # forget the sites of earlier requests
 
 
-class Settler(ABC):
+class SiteIteration(ABC):
     """The loop over sweeps. A subclass says where a sweep runs, and keeps its sites."""
 
     def __init__(self) -> None:
@@ -34,26 +42,26 @@ class Settler(ABC):
         self.damping = 1.0
 
     @abstractmethod
-    def sweep(self, point: Point, renewal: Renewal | None, cold: bool) -> Totals:
+    def sweep(self, point: Point, update: SiteUpdate | None, cold: bool) -> SweepTotals:
         """Renew the sites if asked (from nothing if `cold`), filter and smooth."""
 
-    def settle(self, request: Request) -> Totals:
+    def converge_sites(self, request: SweepRequest) -> SweepTotals:
         point, rule = request.point, request.rule
         last, self.rule = self.rule, rule
         related = last == rule or bool(last and last.warm_up and rule.warm_up)
         cold = request.restart or not related
         if rule.warm_up is None:
-            return self.sweep(point, Renewal(rule), cold)
+            return self.sweep(point, SiteUpdate(rule), cold)
         if cold:
             self.rate, self.damping = 0.5, 1.0
             for place, starter in enumerate(rule.warm_up):
-                self.sweep(point, Renewal(starter), place == 0)
+                self.sweep(point, SiteUpdate(starter), place == 0)
         else:
             self.sweep(point, None, False)
 
         sizes: list[float] = []
         for _ in range(MAX_SWEEPS):
-            totals = self.sweep(point, Renewal(rule, self.damping), False)
+            totals = self.sweep(point, SiteUpdate(rule, self.damping), False)
             sizes.append(np.sqrt(totals.movement) / self.damping)
             if len(sizes) > 1:
                 self._adapt(sizes[-1] / sizes[-2], totals.recoil / (sizes[-2] * self.damping) ** 2)
@@ -63,7 +71,7 @@ class Settler(ABC):
                 left = 0.0
             if not left > request.tolerance or stalled > PATIENCE:
                 break
-        return replace(totals, unsettled=left**2)
+        return replace(totals, remaining=left**2)
 
     def _adapt(self, ratio: float, echo: float) -> None:
         """`echo` is how much of the last move this one repeats: negative after an overshoot."""
@@ -72,21 +80,23 @@ class Settler(ABC):
             self.damping = float(np.clip(self.damping / max(1 - echo, 0.7), LEAST_DAMPING, 1))
 
 
-class Solver(Settler):
-    """Settles whole subtrees in this process."""
+class TreeSolver(SiteIteration):
+    """Converges the sites of whole subtrees in this process."""
 
     def __init__(self, tree: Tree) -> None:
         super().__init__()
         self.tree = tree
-        self.warm: list[Warm] | None = None
+        self.warm: list[LevelState] | None = None
 
-    def sweep(self, point: Point, renewal: Renewal | None, cold: bool) -> Totals:
+    def sweep(self, point: Point, update: SiteUpdate | None, cold: bool) -> SweepTotals:
         with np.errstate(all="ignore"):  # a wild trial point gives NaN, and the search steps back
-            warm = renew(self.tree, None if cold else self.warm, point, renewal)
-            self.warm, _, totals = fall(self.tree, warm, point, rise(self.tree, warm, point))
+            warm = update_sites(self.tree, None if cold else self.warm, point, update)
+            self.warm, _, totals = smooth_down(
+                self.tree, warm, point, filter_up(self.tree, warm, point)
+            )
         return totals
 
     def smoothed(self, point: Point) -> list[Smoothed]:
         """The nodes' posteriors under the present sites."""
-        warm = renew(self.tree, self.warm, point, None)
-        return fall(self.tree, warm, point, rise(self.tree, warm, point)).smoothed
+        warm = update_sites(self.tree, self.warm, point, None)
+        return smooth_down(self.tree, warm, point, filter_up(self.tree, warm, point)).smoothed

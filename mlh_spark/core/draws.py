@@ -4,7 +4,7 @@ Every draw inverts a distribution function. With the keys held, a small change o
 therefore changes few draws, and those by little.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from enum import IntEnum
 
 import numpy as np
@@ -28,8 +28,35 @@ class Purpose(IntEnum):
 def uniforms(keys: np.ndarray, seed: int, purpose: Purpose, *stream: int) -> np.ndarray:
     """A number strictly between 0 and 1 for each 64-bit key."""
     salt = np.random.SeedSequence(seed, spawn_key=(int(purpose), *stream))
-    bits = mix(mix(keys) ^ salt.generate_state(1, np.uint64))
-    return ((bits >> np.uint64(12)) + 0.5) * 2.0**-52
+    return to_uniform(mix(mix(keys) ^ salt.generate_state(1, np.uint64)))
+
+
+def salted(hashes: np.ndarray, salt: int) -> np.ndarray:
+    """New hashes, independent of those for any other salt."""
+    return mix(hashes ^ mix(np.array([salt % 2**64], np.uint64)))
+
+
+def to_uniform(hashes: np.ndarray) -> np.ndarray:
+    """A number strictly between 0 and 1 for each hash."""
+    return ((hashes >> np.uint64(12)) + 0.5) / 2**52
+
+
+def multinomial_split(
+    units: np.ndarray, hashes: np.ndarray, parts: int
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Send each of the `units` of every row to a random part.
+
+    Yields for each part the rows that it has units of, and how many. This is a multinomial draw,
+    made as one binomial draw for each part from what the earlier parts left.
+    """
+    rows, left = np.arange(len(units)), units
+    for part in range(parts - 1):
+        share = np.full(len(rows), 1 / (parts - part))
+        taken = binomial_quantile(to_uniform(salted(hashes[rows], part)), left, share)
+        yield rows[taken > 0], taken[taken > 0]
+        remains = left > taken
+        rows, left = rows[remains], (left - taken)[remains]
+    yield rows, left
 
 
 def binomial_quantile(chance: np.ndarray, trials: np.ndarray, rate: np.ndarray) -> np.ndarray:

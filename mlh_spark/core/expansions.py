@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mlh_spark.core.sites import Rule, Situation, Taylor
+from mlh_spark.core.sites import Rule, SiteInputs, Taylor
 
 
 @dataclass(frozen=True)
@@ -21,19 +21,19 @@ class Marginal1(Taylor):
     def warm_up(self) -> tuple[Rule, ...] | None:  # type: ignore[override]
         return None
 
-    def pivot(self, situation: Situation, predictor: np.ndarray) -> np.ndarray:
-        return np.zeros(len(situation.groups))
+    def pivot(self, inputs: SiteInputs, predictor: np.ndarray) -> np.ndarray:
+        return np.zeros(len(inputs.groups))
 
 
 @dataclass(frozen=True)
 class SecondOrder(Taylor):
-    def spread(self, situation: Situation) -> np.ndarray:
+    def spread(self, inputs: SiteInputs) -> np.ndarray:
         """(groups,) s²."""
         raise NotImplementedError
 
-    def linearise(self, situation: Situation, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        weight, residual = super().linearise(situation, mean)
-        spread = self.spread(situation).take(situation.groups.group)
+    def linearise(self, inputs: SiteInputs, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        weight, residual = super().linearise(inputs, mean)
+        spread = self.spread(inputs).take(inputs.groups.group)
         if self.family.name == "poisson":
             # A count is the limit of many rare trials, in which the added variance vanishes.
             # Any other reading would make the fit depend on how exposure is cut into rows.
@@ -45,8 +45,8 @@ class SecondOrder(Taylor):
 
 @dataclass(frozen=True)
 class Marginal2(SecondOrder, Marginal1):
-    def spread(self, situation: Situation) -> np.ndarray:
-        groups, prior = situation.groups, situation.prior
+    def spread(self, inputs: SiteInputs) -> np.ndarray:
+        groups, prior = inputs.groups, inputs.prior
         if groups.direction is None:
             return np.full(len(groups), prior[0, 0])
         return np.einsum("ig,ij,jg->g", groups.direction, prior, groups.direction)
@@ -54,6 +54,6 @@ class Marginal2(SecondOrder, Marginal1):
 
 @dataclass(frozen=True)
 class Penalised2(SecondOrder):
-    def spread(self, situation: Situation) -> np.ndarray:
-        marginal = situation.marginal
-        return np.zeros(len(situation.groups)) if marginal is None else marginal.variance
+    def spread(self, inputs: SiteInputs) -> np.ndarray:
+        marginal = inputs.marginal
+        return np.zeros(len(inputs.groups)) if marginal is None else marginal.variance

@@ -23,7 +23,7 @@ MOST_POINTS = 2048
 BLOCK = 60_000  # values at a time, which bounds the memory and keeps the work in the cache
 
 
-class Wish(NamedTuple):
+class GridSpec(NamedTuple):
     """What each node of a level asks of its grid."""
 
     centre: np.ndarray  # (n,)
@@ -56,11 +56,13 @@ class Grid:
         return self.low[nodes, None] + self.step[nodes, None] * np.arange(self.count[nodes[0]])
 
 
-def first_wishes(filtered: list[Filtered], smoothed: list[Smoothed], sd: np.ndarray) -> list[Wish]:
+def first_specs(
+    filtered: list[Filtered], smoothed: list[Smoothed], sd: np.ndarray
+) -> list[GridSpec]:
     """From the filter's results on whole subtrees. `sd` has an entry for each depth."""
-    wishes = []
-    for depth, (risen, fallen) in enumerate(zip(filtered, smoothed, strict=True)):
-        shrinkage, (mean, covariance) = risen.shrinkage[0, 0], fallen.posterior
+    specs = []
+    for depth, (upward, downward) in enumerate(zip(filtered, smoothed, strict=True)):
+        shrinkage, (mean, covariance) = upward.shrinkage[0, 0], downward.posterior
         if depth:
             width = sd[depth] * np.sqrt(shrinkage)
         else:  # the root is one point, but narrow children take over its step
@@ -69,22 +71,22 @@ def first_wishes(filtered: list[Filtered], smoothed: list[Smoothed], sd: np.ndar
         interpolated = (sd[depth + 1 :] < NARROW * STEP).any()  # needs a finer step than sums do
         step = STEP * np.minimum(width, 0.5 if interpolated else 1)
         reach = REACH * np.sqrt(covariance[0, 0])
-        wishes.append(Wish(mean[0, 0], np.array([reach, reach]), step, shrinkage))
-    return wishes
+        specs.append(GridSpec(mean[0, 0], np.array([reach, reach]), step, shrinkage))
+    return specs
 
 
-def lay_out(tree: Tree, wishes: list[Wish], sd: np.ndarray) -> list[Grid]:
-    grids = [Grid(np.zeros(1), wishes[0].step, np.ones(1, int), np.zeros(1, bool))]
+def lay_out(tree: Tree, specs: list[GridSpec], sd: np.ndarray) -> list[Grid]:
+    grids = [Grid(np.zeros(1), specs[0].step, np.ones(1, int), np.zeros(1, bool))]
     margin = np.zeros(1)  # how far the padding above has moved a node's range out
-    for level, wish in zip(tree.levels[1:], wishes[1:], strict=True):
+    for level, spec in zip(tree.levels[1:], specs[1:], strict=True):
         above, parent = grids[-1], level.parent
         narrow, padding = sd[level.depth] < NARROW * above.step[parent], PAD * above.step[parent]
-        margin = np.where(narrow, margin[parent] + padding, margin[parent] * wish.shrinkage)
-        length = wish.reach.sum(axis=0) + 2 * margin
-        count = _rounded_up(length / np.where(narrow, 1, wish.step) + 1)
+        margin = np.where(narrow, margin[parent] + padding, margin[parent] * spec.shrinkage)
+        length = spec.reach.sum(axis=0) + 2 * margin
+        count = _rounded_up(length / np.where(narrow, 1, spec.step) + 1)
         grids.append(
             Grid(
-                np.where(narrow, above.low[parent] - padding, wish.centre - wish.reach[0] - margin),
+                np.where(narrow, above.low[parent] - padding, spec.centre - spec.reach[0] - margin),
                 np.where(narrow, above.step[parent], length / (count - 1)),
                 np.where(narrow, above.count[parent] + 2 * PAD, count),
                 narrow,

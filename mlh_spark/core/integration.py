@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlh_spark.core.convergence import Request, Solver
+from mlh_spark.core.convergence import SweepRequest, TreeSolver
 from mlh_spark.core.families import Family
-from mlh_spark.core.grids import PAD, Grid, Wish, blocks, first_wishes, lay_out
+from mlh_spark.core.grids import PAD, Grid, GridSpec, blocks, first_specs, lay_out
 from mlh_spark.core.propagation import MomentMatched
-from mlh_spark.core.sweep import Point, Totals, rise
+from mlh_spark.core.sweep import Point, SweepTotals, filter_up
 from mlh_spark.core.transfer import Narrow, Trapezoid
 from mlh_spark.core.tree import Groups, Level, Tree
 
@@ -38,22 +38,22 @@ class Integral(NamedTuple):
 class Placed(NamedTuple):
     integral: Integral
     grids: list[Grid]
-    totals: Totals  # of the Gaussian approximation that placed the grids
+    totals: SweepTotals  # of the Gaussian approximation that placed the grids
 
 
 def place_and_integrate(family: Family, tree: Tree, point: Point, care: float = 1.0) -> Placed:
     """Integrate on grids that pass their checks. `care` divides steps and widens ranges."""
-    solver, sd = Solver(tree), _sd(point)
-    totals = solver.settle(Request(point, MomentMatched(family), PLACING_TOLERANCE))
+    solver, sd = TreeSolver(tree), _sd(point)
+    totals = solver.converge_sites(SweepRequest(point, MomentMatched(family), PLACING_TOLERANCE))
     assert solver.warm is not None
-    wishes = first_wishes(rise(tree, solver.warm, point), solver.smoothed(point), sd)
-    wishes = [w._replace(reach=w.reach * care**0.5, step=w.step / care) for w in wishes]
+    specs = first_specs(filter_up(tree, solver.warm, point), solver.smoothed(point), sd)
+    specs = [w._replace(reach=w.reach * care**0.5, step=w.step / care) for w in specs]
     for _ in range(MOST_ROUNDS):
-        grids = lay_out(tree, wishes, sd)
+        grids = lay_out(tree, specs, sd)
         integral = integrate(family, tree, point, grids)
         if integral.passed:
             break
-        wishes = list(map(_mended, wishes, integral.faults))
+        specs = list(map(_mended, specs, integral.faults))
     return Placed(integral, grids, totals)
 
 
@@ -136,8 +136,8 @@ def _slope(
     return np.bincount(groups.pattern, residual, len(groups.fixed)) @ groups.fixed
 
 
-def _mended(wish: Wish, fault: np.ndarray) -> Wish:
-    return wish._replace(reach=wish.reach * WIDER ** fault[:2], step=wish.step * FINER ** fault[2])
+def _mended(spec: GridSpec, fault: np.ndarray) -> GridSpec:
+    return spec._replace(reach=spec.reach * WIDER ** fault[:2], step=spec.step * FINER ** fault[2])
 
 
 def _sd(point: Point) -> np.ndarray:

@@ -10,7 +10,7 @@ from mlh_spark.core.quadrature import HERMITE_RULES, hermite
 from mlh_spark.core.tree import Groups
 
 
-class Moments(NamedTuple):
+class TiltedMoments(NamedTuple):
     """What the quadrature finds. The arrays over cells have one spare place at the end."""
 
     log_mass: np.ndarray  # (groups,) leaves out Σ total · predictor
@@ -28,7 +28,7 @@ def hermite_moments(
     predictor: np.ndarray,
     cavity: tuple[np.ndarray, ...],
     observed_information: bool,
-    moments: Moments,
+    moments: TiltedMoments,
 ) -> np.ndarray:
     """Fill in the moments of the groups that pass a rule, and mark those that pass none."""
     pending = np.ones(len(groups), bool)

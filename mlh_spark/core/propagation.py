@@ -15,9 +15,9 @@ import numpy as np
 from mlh_spark.core import kernel
 from mlh_spark.core.compiled import compiled
 from mlh_spark.core.families import Family
-from mlh_spark.core.kernel import Moments
+from mlh_spark.core.kernel import TiltedMoments
 from mlh_spark.core.quadrature import Integrand, Tilted, integrate, trapezoids
-from mlh_spark.core.sites import Rule, Sites, Situation, Taylor, gather_sites, weighted_gram
+from mlh_spark.core.sites import Rule, SiteInputs, Sites, Taylor, gather_sites, weighted_gram
 from mlh_spark.core.tree import Groups
 
 LEAST_SHARE = 1e-8  # of a variance that is 0, or of a precision that is all the site's own
@@ -32,8 +32,8 @@ class MomentMatched:
     def warm_up(self) -> tuple[Rule, ...]:
         return (Taylor(self.family),) * 2
 
-    def sites(self, situation: Situation) -> Sites:
-        groups, beta, _, old, marginal, damping = situation
+    def sites(self, inputs: SiteInputs) -> Sites:
+        groups, beta, _, old, marginal, damping = inputs
         assert old is not None and marginal is not None, "the warm-up makes the first sites"
         centre = marginal.mean
         scale = np.sqrt(np.maximum(marginal.variance, LEAST_SHARE / (1 + old.precision)))
@@ -59,11 +59,11 @@ class MomentMatched:
 
     def _moments(
         self, groups: Groups, predictor: np.ndarray, cavity: tuple[np.ndarray, ...]
-    ) -> Moments:
+    ) -> TiltedMoments:
         cells, width = len(predictor) + 1, groups.fixed.shape[1]
         (log_mass, centre), (expected, weight) = np.empty((2, len(groups))), np.empty((2, cells))
         excess, bend = np.zeros(cells), np.zeros((width, width))
-        moments = Moments(log_mass, centre, expected, weight, excess, bend)
+        moments = TiltedMoments(log_mass, centre, expected, weight, excess, bend)
         pending, rules = np.ones(len(groups), bool), integrate
         if module := compiled("_tilt"):
             flag, rules = self.observed_information, trapezoids
@@ -81,7 +81,7 @@ class MomentMatched:
 
     def _add(
         self,
-        moments: Moments,
+        moments: TiltedMoments,
         groups: Groups,
         tilted: Tilted,
         chosen: np.ndarray,

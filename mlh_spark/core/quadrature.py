@@ -2,7 +2,7 @@
 
 Each group has its own standard coordinate s: the linear predictors are `predictor + scale · s`,
 and the cavity is exp(−curvature · s²/2 − slope · s). The product, the tilted density, is
-log-concave, and close to the standard normal once the sites have settled.
+log-concave, and close to the standard normal once the sites have converged.
 
 A group takes the cheapest rule that passes its error check: Gauss-Hermite rules first, then
 ever finer trapezoid rules between limits that are searched for.

@@ -72,7 +72,7 @@ class Target:
         return value, Draw(slope, slopes)
 
 
-class State(NamedTuple):
+class ChainState(NamedTuple):
     logs: np.ndarray
     whitening: Whitening
     density: float  # see `Target.at`
@@ -111,15 +111,15 @@ def run_chain(
 
 def _state(
     target: Target, logs: np.ndarray, whitening: Whitening, density: float, z: np.ndarray
-) -> State:
+) -> ChainState:
     if target.gaussian:  # its sites are exact
-        return State(logs, whitening, density, z, 0.0, Draw(np.zeros(0), []))
-    return State(logs, whitening, density, z, *target.remainder(whitening.draw(z)))
+        return ChainState(logs, whitening, density, z, 0.0, Draw(np.zeros(0), []))
+    return ChainState(logs, whitening, density, z, *target.remainder(whitening.draw(z)))
 
 
 def _move_effects(
-    target: Target, state: State, length: float, rng: np.random.Generator
-) -> tuple[State, bool]:
+    target: Target, state: ChainState, length: float, rng: np.random.Generator
+) -> tuple[ChainState, bool]:
     """Fly for a quarter turn, after which z would be independent if the sites were exact."""
     velocity = rng.standard_normal(len(state.z))
     if target.gaussian:
@@ -139,8 +139,8 @@ def _move_effects(
 
 
 def _move_variance(
-    target: Target, state: State, place: int, length: float, rng: np.random.Generator
-) -> tuple[State, bool]:
+    target: Target, state: ChainState, place: int, length: float, rng: np.random.Generator
+) -> tuple[ChainState, bool]:
     logs = state.logs.copy()
     logs[place] += length * rng.normal(HUMP if rng.random() < 0.5 else -HUMP, (1 - HUMP**2) ** 0.5)
     try:
@@ -152,6 +152,6 @@ def _move_variance(
 
 
 def _metropolis(
-    state: State, moved: State, gain: float, rng: np.random.Generator
-) -> tuple[State, bool]:
+    state: ChainState, moved: ChainState, gain: float, rng: np.random.Generator
+) -> tuple[ChainState, bool]:
     return (moved, True) if gain > -rng.exponential() else (state, False)

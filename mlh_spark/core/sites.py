@@ -52,7 +52,7 @@ class Marginal(NamedTuple):
     variance: np.ndarray
 
 
-class Situation(NamedTuple):
+class SiteInputs(NamedTuple):
     """What a rule may look at. `sites` and `marginal` are None in the first sweep."""
 
     groups: Groups
@@ -70,7 +70,7 @@ class Rule(Protocol):
     def warm_up(self) -> "tuple[Rule, ...] | None":
         """The rules of the first sweeps from a cold start; None if one sweep is all it needs."""
 
-    def sites(self, situation: Situation) -> Sites: ...
+    def sites(self, inputs: SiteInputs) -> Sites: ...
 
 
 def gather_sites(groups: Groups, beta: np.ndarray, weight: np.ndarray, pull: np.ndarray) -> Sites:
@@ -107,12 +107,12 @@ class Exact:
 
     warm_up: None = field(default=None, init=False)
 
-    def sites(self, situation: Situation) -> Sites:
-        if situation.sites is not None:
-            return situation.sites
-        groups = situation.groups
-        pull = groups.total - groups.size * groups.predictor(situation.beta)
-        sites = gather_sites(groups, situation.beta, groups.size, pull)
+    def sites(self, inputs: SiteInputs) -> Sites:
+        if inputs.sites is not None:
+            return inputs.sites
+        groups = inputs.groups
+        pull = groups.total - groups.size * groups.predictor(inputs.beta)
+        sites = gather_sites(groups, inputs.beta, groups.size, pull)
         sites.gram[0, 0] = np.divide(pull, groups.size, out=0 * pull, where=groups.size > 0) @ pull
         return sites
 
@@ -127,22 +127,22 @@ class Taylor:
     def warm_up(self) -> tuple[Rule, ...]:
         return (self,)
 
-    def sites(self, situation: Situation) -> Sites:
-        groups = situation.groups
-        predictor = groups.predictor(situation.beta)
-        pivot = self.pivot(situation, predictor)
+    def sites(self, inputs: SiteInputs) -> Sites:
+        groups = inputs.groups
+        predictor = groups.predictor(inputs.beta)
+        pivot = self.pivot(inputs, predictor)
         effect = pivot.take(groups.group)
-        weight, residual = self.linearise(situation, self.family.mean(predictor + effect))
-        sites = gather_sites(groups, situation.beta, weight, residual + weight * effect)
+        weight, residual = self.linearise(inputs, self.family.mean(predictor + effect))
+        sites = gather_sites(groups, inputs.beta, weight, residual + weight * effect)
         return replace(sites, pivot=pivot)
 
-    def linearise(self, situation: Situation, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def linearise(self, inputs: SiteInputs, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each cell's weight, and its weighted working residual, given its mean at the pivot."""
-        groups = situation.groups
+        groups = inputs.groups
         return groups.size * self.family.variance(mean), groups.total - groups.size * mean
 
-    def pivot(self, situation: Situation, predictor: np.ndarray) -> np.ndarray:
-        groups, sites, marginal = situation.groups, situation.sites, situation.marginal
+    def pivot(self, inputs: SiteInputs, predictor: np.ndarray) -> np.ndarray:
+        groups, sites, marginal = inputs.groups, inputs.sites, inputs.marginal
         if sites is None or marginal is None:
             expected = groups.sum(groups.size * self.family.mean(predictor))
             size = groups.sum(groups.size)
@@ -150,4 +150,4 @@ class Taylor:
         if sites.pivot is None:
             return marginal.mean
         move = np.clip(marginal.mean - sites.pivot, -MAX_PIVOT_MOVE, MAX_PIVOT_MOVE)
-        return sites.pivot + situation.damping * move
+        return sites.pivot + inputs.damping * move

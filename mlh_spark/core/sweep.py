@@ -17,7 +17,7 @@ from mlh_spark.core.filter import (
     score_level,
     smooth_level,
 )
-from mlh_spark.core.sites import Marginal, Rule, Sites, Situation
+from mlh_spark.core.sites import Marginal, Rule, SiteInputs, Sites
 from mlh_spark.core.stacks import product, sandwich, sum_by
 from mlh_spark.core.tree import Level, Tree
 
@@ -39,13 +39,13 @@ class Point:
         return sum(len(basis) for basis in self.bases[:depth])
 
 
-class Renewal(NamedTuple):
+class SiteUpdate(NamedTuple):
     rule: Rule
     damping: float = 1.0
 
 
 @dataclass(frozen=True)
-class Totals:
+class SweepTotals:
     """Statistics that add up over levels and over parts of the tree.
 
     With the effects integrated out and δ a change of β, the sites' log-likelihood is
@@ -59,20 +59,24 @@ class Totals:
     information: np.ndarray  # (d, d) the upper triangle counts
     movement: float  # Σ squared change of the posteriors in this sweep, in their own sd
     recoil: float  # the same sum for the product of this sweep's change with the last one's
-    unsettled: float = 0.0  # the movement that further sweeps are expected to add
+    remaining: float = 0.0  # the movement that further sweeps are expected to add
 
-    def __add__(self, other: "Totals") -> "Totals":
-        return Totals(**{name: value + vars(other)[name] for name, value in vars(self).items()})
+    def __add__(self, other: "SweepTotals") -> "SweepTotals":
+        return SweepTotals(
+            **{name: value + vars(other)[name] for name, value in vars(self).items()}
+        )
 
     @staticmethod
-    def zero(point: Point) -> "Totals":
+    def zero(point: Point) -> "SweepTotals":
         width, count = 1 + len(point.beta), point.parameters_above(len(point.bases))
         squares = np.zeros((count, point.columns, point.columns))
         information = np.zeros((count, count))
-        return Totals(np.zeros((width, width)), 0.0, squares, np.zeros(count), information, 0, 0)
+        return SweepTotals(
+            np.zeros((width, width)), 0.0, squares, np.zeros(count), information, 0, 0
+        )
 
 
-class Warm(NamedTuple):
+class LevelState(NamedTuple):
     """What a level keeps from one sweep to the next."""
 
     sites: Sites | None = None
@@ -80,31 +84,33 @@ class Warm(NamedTuple):
     move: np.ndarray | None = None  # (2, groups) the last change of the marginals
 
 
-class Fallen(NamedTuple):
-    warm: list[Warm]
+class SweepResult(NamedTuple):
+    warm: list[LevelState]
     smoothed: list[Smoothed]
-    totals: Totals
+    totals: SweepTotals
 
 
-def renew(tree: Tree, warm: list[Warm] | None, point: Point, how: Renewal | None) -> list[Warm]:
+def update_sites(
+    tree: Tree, warm: list[LevelState] | None, point: Point, how: SiteUpdate | None
+) -> list[LevelState]:
     """Write the sites about the point's β, and make them anew if a rule is given."""
     renewed = []
-    for level, state in zip(tree.levels, warm or [Warm()] * len(tree.levels), strict=True):
+    for level, state in zip(tree.levels, warm or [LevelState()] * len(tree.levels), strict=True):
         if len(level.groups):
             sites = state.sites and state.sites.at(point.beta)
             if how is not None:
                 prior = np.sum(point.gammas[: level.depth + 1], axis=0)
-                situation = Situation(
+                inputs = SiteInputs(
                     level.groups, point.beta, prior, sites, state.marginal, how.damping
                 )
-                sites = how.rule.sites(situation)
+                sites = how.rule.sites(inputs)
             state = state._replace(sites=sites)
         renewed.append(state)
     return renewed
 
 
-def rise(
-    tree: Tree, warm: list[Warm], point: Point, below: Evidence | None = None
+def filter_up(
+    tree: Tree, warm: list[LevelState], point: Point, below: Evidence | None = None
 ) -> list[Filtered]:
     """Filter from the tree's last level to its first. `below` is the children's summed messages."""
     filtered: list[Filtered] = []
@@ -118,22 +124,22 @@ def rise(
     return filtered
 
 
-def fall(
+def smooth_down(
     tree: Tree,
-    warm: list[Warm],
+    warm: list[LevelState],
     point: Point,
     filtered: list[Filtered],
     above: Posterior | None = None,
-) -> Fallen:
+) -> SweepResult:
     """Smooth from the tree's first level to its last. `above` is the parents' posterior."""
     if above is None:
         terms = len(point.gammas[0])
         above = Posterior(np.zeros((terms, point.columns, 1)), np.zeros((terms, terms, 1)))
-    states, levels, totals = [], [], Totals.zero(point)
-    for level, state, risen in zip(tree.levels, warm, filtered, strict=True):
-        smoothed = smooth_level(risen, point.gammas[level.depth], above.take(level.parent))
+    states, levels, totals = [], [], SweepTotals.zero(point)
+    for level, state, upward in zip(tree.levels, warm, filtered, strict=True):
+        smoothed = smooth_level(upward, point.gammas[level.depth], above.take(level.parent))
         above = smoothed.posterior
-        totals += _statistics(level, point, risen, smoothed)
+        totals += _statistics(level, point, upward, smoothed)
         if state.sites is not None:
             marginal = _marginal(level, above)
             move = _move(state.marginal, marginal)
@@ -143,10 +149,10 @@ def fall(
                 movement=totals.movement + _inner(move, move),
                 recoil=totals.recoil + _inner(move, state.move),
             )
-            state = Warm(state.sites, marginal, move)
+            state = LevelState(state.sites, marginal, move)
         states.append(state)
         levels.append(smoothed)
-    return Fallen(states, levels, totals)
+    return SweepResult(states, levels, totals)
 
 
 def _evidence(level: Level, sites: Sites | None, below: Evidence | None, point: Point) -> Evidence:
@@ -169,8 +175,8 @@ def _evidence(level: Level, sites: Sites | None, below: Evidence | None, point: 
     return Evidence(precision, shift, np.zeros((lower, terms, terms, nodes)))
 
 
-def _statistics(level: Level, point: Point, filtered: Filtered, smoothed: Smoothed) -> Totals:
-    totals = Totals.zero(point)
+def _statistics(level: Level, point: Point, filtered: Filtered, smoothed: Smoothed) -> SweepTotals:
+    totals = SweepTotals.zero(point)
     basis = point.bases[level.depth]
     score = score_level(filtered, smoothed, basis)
     first = point.parameters_above(level.depth)

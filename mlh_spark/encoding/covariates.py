@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from mlh_spark.arrays.buffers import strings, to_arrow, to_numpy
 from mlh_spark.arrays.distinct import distinct_rows
-from mlh_spark.encoding.validator import Sheet, View
+from mlh_spark.encoding.validator import ColumnReader, RowValidator
 from mlh_spark.encoding.values import (
     INEXACT_LABEL,
     NO_NUMBER,
@@ -45,7 +45,7 @@ class Factor:
 
 
 @dataclass(frozen=True)
-class Patterns:
+class CovariateValues:
     """The u distinct combinations of covariates among n rows."""
 
     index: np.ndarray  # (n,) each row's pattern
@@ -63,19 +63,21 @@ class Patterns:
         """For each pattern, whether any of the flagged rows has it."""
         return np.bincount(self.index[rows], minlength=len(self)) > 0
 
-    def of_rows(self, rows: np.ndarray) -> "Patterns":
+    def of_rows(self, rows: np.ndarray) -> "CovariateValues":
         """The patterns of the flagged rows alone."""
         if rows.all():
             return self
         used = self.occur_in(rows)
-        return Patterns((np.cumsum(used) - 1)[self.index[rows]], self.take(used), self.offset[used])
+        return CovariateValues(
+            (np.cumsum(used) - 1)[self.index[rows]], self.take(used), self.offset[used]
+        )
 
 
 def read_patterns(
-    sheet: Sheet, formula: Formula, factors: Mapping[Variable, Factor], *, exposure: bool
-) -> Patterns:
+    validator: RowValidator, formula: Formula, factors: Mapping[Variable, Factor], *, exposure: bool
+) -> CovariateValues:
     """Read variables and offsets. With `exposure`, an offset may be the logarithm of 0."""
-    view, index, size = _distinct(sheet, formula.covariate_columns)
+    view, index, size = _distinct(validator, formula.covariate_columns)
     values = {}
     for variable in formula.variables:
         if variable in factors:
@@ -88,24 +90,28 @@ def read_patterns(
     offset = np.zeros(size)
     for expression in formula.offsets:
         offset += view.evaluate(expression, allow_log_zero=exposure)
-    return Patterns(index, values, offset)
+    return CovariateValues(index, values, offset)
 
 
-def reject_unseen(sheet: Sheet, patterns: Patterns, factors: Mapping[Variable, Factor]) -> None:
+def reject_unseen(
+    validator: RowValidator, patterns: CovariateValues, factors: Mapping[Variable, Factor]
+) -> None:
     """Flag unknown categories. This comes last, as a fit learns none from rows that it left out."""
-    usable = sheet.usable.copy()
+    usable = validator.usable.copy()
     for variable in factors:
         unseen = patterns.values[variable] == UNSEEN
         if unseen.any():
             reason = "a category that the model has not seen"
-            sheet.reject(unseen[patterns.index] & usable, variable.name, reason)
+            validator.reject(unseen[patterns.index] & usable, variable.name, reason)
 
 
-def _distinct(sheet: Sheet, names: tuple[str, ...]) -> tuple[View, np.ndarray, int]:
+def _distinct(
+    validator: RowValidator, names: tuple[str, ...]
+) -> tuple[ColumnReader, np.ndarray, int]:
     """A view of the distinct patterns, each row's place among them, and their number."""
-    if not names or not sheet.size:
-        return sheet.view(), np.zeros(sheet.size, np.intp), min(sheet.size, 1)
-    columns = [dictionary_codes(sheet.column(name)) for name in names]
+    if not names or not validator.size:
+        return validator.view(), np.zeros(validator.size, np.intp), min(validator.size, 1)
+    columns = [dictionary_codes(validator.column(name)) for name in names]
     first, index = distinct_rows(
         [codes + 1 for codes, _ in columns], [len(dictionary) + 1 for _, dictionary in columns]
     )
@@ -115,13 +121,13 @@ def _distinct(sheet: Sheet, names: tuple[str, ...]) -> tuple[View, np.ndarray, i
         )
         for name, (codes, dictionary) in zip(names, columns, strict=True)
     }
-    return View(sheet, patterns, index), index, len(first)
+    return ColumnReader(validator, patterns, index), index, len(first)
 
 
-def _categories(view: View, name: str, factor: Factor) -> np.ndarray:
-    labels = read_labels(view.column(name), view.sheet.conventions)
+def _categories(view: ColumnReader, name: str, factor: Factor) -> np.ndarray:
+    labels = read_labels(view.column(name), view.validator.conventions)
     if factor.numeric:
         labels = labels.without(matches(labels.dictionary, NO_NUMBER))
-    view.sheet.leave_out(view.rows(labels.codes < 0), name)
-    view.sheet.reject(view.rows(labels.rows_where(labels.inexact)), name, INEXACT_LABEL)
+    view.validator.leave_out(view.rows(labels.codes < 0), name)
+    view.validator.reject(view.rows(labels.rows_where(labels.inexact)), name, INEXACT_LABEL)
     return np.append(factor.places(labels.dictionary), UNSEEN)[labels.codes]

@@ -9,16 +9,16 @@ import numpy as np
 import pyarrow as pa
 
 from mlh_spark.encoding.columns import find_column
-from mlh_spark.encoding.covariates import Factor, Patterns, read_patterns, reject_unseen
+from mlh_spark.encoding.covariates import CovariateValues, Factor, read_patterns, reject_unseen
 from mlh_spark.encoding.keys import Keys, leave_out_coarse, path_depths, path_keys, read_keys
 from mlh_spark.encoding.observations import Design, Observations
-from mlh_spark.encoding.problems import Problem, Problems
-from mlh_spark.encoding.responses import Outcomes, Responses, read_responses
+from mlh_spark.encoding.problems import RowProblem, RowProblems
+from mlh_spark.encoding.responses import BinaryLabels, Responses, read_responses
 from mlh_spark.encoding.specification import Specification
-from mlh_spark.encoding.validator import Sheet, subject
+from mlh_spark.encoding.validator import RowValidator, subject
 from mlh_spark.errors import InputError
 from mlh_spark.formula.design import Categories, DesignColumn, design_columns, design_matrix
-from mlh_spark.formula.hierarchy import Hierarchy, Level, build_hierarchy
+from mlh_spark.formula.hierarchy import Hierarchy, LevelSpec, build_hierarchy
 from mlh_spark.formula.parse import Grouping
 from mlh_spark.formula.terms import Variable
 from mlh_spark.io.options import Conventions
@@ -32,15 +32,15 @@ class Predictors(NamedTuple):
     design: Design
     usable: np.ndarray  # (n,) false for a missing covariate, and for the rows below
     impossible: np.ndarray  # (n,) an impossible value or an unseen category
-    problems: Problems
+    problems: RowProblems
 
 
 class Reading(NamedTuple):
     """Every row of a table, read and judged, before any design column is made."""
 
-    sheet: Sheet
+    validator: RowValidator
     keys: Keys
-    patterns: Patterns
+    patterns: CovariateValues
     responses: Responses
 
 
@@ -51,7 +51,7 @@ class Encoding:
     spec: Specification
     groupings: tuple[Grouping, ...]  # from the top down
     factors: Mapping[Variable, Factor] = field(default_factory=dict)
-    outcomes: Outcomes | None = None
+    outcomes: BinaryLabels | None = None
     numeric_keys: tuple[str, ...] = ()  # key columns in which `NA` is missing
     dropped: tuple[int, ...] = ()  # places among the formula's fixed columns
 
@@ -89,7 +89,7 @@ class Encoding:
         return self.hierarchy.key_columns
 
     @property
-    def levels(self) -> list[Level]:
+    def levels(self) -> list[LevelSpec]:
         return self.hierarchy.levels
 
     @property
@@ -113,14 +113,16 @@ class Encoding:
 
     def observe_with_problems(
         self, table: pa.Table, conventions: Conventions, bad_rows: str | None = None
-    ) -> tuple[Observations, Problems]:
+    ) -> tuple[Observations, RowProblems]:
         """`observe`, and why the other rows were left out."""
-        sheet, keys, patterns, responses = self.read(table, conventions)
-        sheet.problems.check(bad_rows or self.spec.bad_rows)
-        rows = slice(None) if sheet.usable.all() else sheet.usable
-        design = self._design(sheet, keys, patterns.of_rows(sheet.usable), rows)
+        validator, keys, patterns, responses = self.read(table, conventions)
+        validator.problems.check(bad_rows or self.spec.bad_rows)
+        rows = slice(None) if validator.usable.all() else validator.usable
+        design = self._design(validator, keys, patterns.of_rows(validator.usable), rows)
         response, trials, weight = (values[rows] for values in responses)
-        return Observations(design, response, trials, weight, sheet.count[rows]), sheet.problems
+        return Observations(
+            design, response, trials, weight, validator.count[rows]
+        ), validator.problems
 
     def predictors(
         self, table: pa.Table, conventions: Conventions, bad_rows: str = "fail"
@@ -129,26 +131,26 @@ class Encoding:
 
         For one message about many tables, pass "drop", merge their problems and `check` those.
         """
-        sheet = Sheet(table, conventions, weights=None)
-        keys, patterns = self._read_predictors(sheet)
-        reject_unseen(sheet, patterns, self.factors)
-        sheet.problems.check(bad_rows)
-        design = self._design(sheet, keys, patterns, slice(None))
-        if not sheet.usable.all():
-            unused = ~patterns.occur_in(sheet.usable)
+        validator = RowValidator(table, conventions, weights=None)
+        keys, patterns = self._read_predictors(validator)
+        reject_unseen(validator, patterns, self.factors)
+        validator.problems.check(bad_rows)
+        design = self._design(validator, keys, patterns, slice(None))
+        if not validator.usable.all():
+            unused = ~patterns.occur_in(validator.usable)
             design.fixed[unused] = design.random[unused] = design.offset[unused] = 0
-        return Predictors(design, sheet.usable, sheet.impossible, sheet.problems)
+        return Predictors(design, validator.usable, validator.impossible, validator.problems)
 
     def read(self, table: pa.Table, conventions: Conventions) -> Reading:
         """Apply every rule for rows. This does not depend on the order of the levels."""
-        sheet = Sheet(table, conventions, self.spec.weights)
-        keys, patterns = self._read_predictors(sheet)
-        responses = read_responses(sheet, self.spec, self.outcomes)
-        self._judge_exposure(sheet, patterns, responses.response)
+        validator = RowValidator(table, conventions, self.spec.weights)
+        keys, patterns = self._read_predictors(validator)
+        responses = read_responses(validator, self.spec, self.outcomes)
+        self._judge_exposure(validator, patterns, responses.response)
         if self.spec.coarse == "drop":
-            leave_out_coarse(sheet, keys)
-        reject_unseen(sheet, patterns, self.factors)
-        return Reading(sheet, keys, patterns, responses)
+            leave_out_coarse(validator, keys)
+        reject_unseen(validator, patterns, self.factors)
+        return Reading(validator, keys, patterns, responses)
 
     def to_json(self) -> dict[str, Any]:
         """Plain data. The names and levels follow from the rest, and guard against damage."""
@@ -196,28 +198,38 @@ class Encoding:
                 factors[variable] = Factor(labels, bool(factor["numeric"]))
         outcomes = None
         if spec.positive is not None:
-            outcomes = Outcomes(*(str(stored["outcomes"][key]) for key in Outcomes._fields))
+            outcomes = BinaryLabels(*(str(stored["outcomes"][key]) for key in BinaryLabels._fields))
         groupings = sorted(spec.parsed.groupings, key=lambda g: stored["groupings"].index(list(g)))
         numeric_keys = [n for n in spec.parsed.grouping_columns if n in stored["numeric_keys"]]
         dropped = [place for place in stored["dropped"] if isinstance(place, int)]
         return cls(spec, tuple(groupings), factors, outcomes, tuple(numeric_keys), tuple(dropped))
 
-    def _read_predictors(self, sheet: Sheet) -> tuple[Keys, Patterns]:
+    def _read_predictors(self, validator: RowValidator) -> tuple[Keys, CovariateValues]:
         formula = self.spec.parsed
-        keys = read_keys(sheet, formula.grouping_columns, self.numeric_keys)
-        return keys, read_patterns(sheet, formula, self.factors, exposure=self.family == "poisson")
+        keys = read_keys(validator, formula.grouping_columns, self.numeric_keys)
+        return keys, read_patterns(
+            validator, formula, self.factors, exposure=self.family == "poisson"
+        )
 
-    def _judge_exposure(self, sheet: Sheet, patterns: Patterns, events: np.ndarray) -> None:
+    def _judge_exposure(
+        self, validator: RowValidator, patterns: CovariateValues, events: np.ndarray
+    ) -> None:
         """With no exposure there can be no event, and a row without either says nothing."""
         if np.isneginf(patterns.offset).any():
             unexposed = np.isneginf(patterns.offset)[patterns.index]
             name = " or ".join(map(subject, self.spec.parsed.offsets))
-            impossible = Problem("impossible", name, "an exposure of 0 beside events")
-            sheet.flag(unexposed & (events > 0), impossible, self.spec.parsed.response_columns)
-            sheet.flag(unexposed & (events == 0), Problem("unusable", name, "an exposure of 0"))
+            impossible = RowProblem("impossible", name, "an exposure of 0 beside events")
+            validator.flag(unexposed & (events > 0), impossible, self.spec.parsed.response_columns)
+            validator.flag(
+                unexposed & (events == 0), RowProblem("unusable", name, "an exposure of 0")
+            )
 
     def _design(
-        self, sheet: Sheet, keys: Keys, patterns: Patterns, rows: np.ndarray | slice
+        self,
+        validator: RowValidator,
+        keys: Keys,
+        patterns: CovariateValues,
+        rows: np.ndarray | slice,
     ) -> Design:
         if len(patterns) > self.max_patterns:
             raise InputError(
@@ -225,7 +237,7 @@ class Encoding:
                 f"design columns are more than the {MAX_TABLE_VALUES:,} values that one table may "
                 "take; round the continuous covariates, or make a large factor a level: (1 | id)"
             )
-        depth = path_depths(sheet, keys, self.hierarchy)
+        depth = path_depths(validator, keys, self.hierarchy)
         return Design(
             keys=path_keys(keys, self.hierarchy, depth, rows),
             depth=depth[rows],

@@ -19,15 +19,15 @@ MAX_BYTES = 1 << 30
 MAX_DESIGN_VALUES = 2**27
 
 
-class Whole(NamedTuple):
-    """Every row, read and judged. The caller may flag more rows on `reading.sheet`."""
+class InMemoryRows(NamedTuple):
+    """Every row, read and judged. The caller may flag more rows on `reading.validator`."""
 
     encoding: Encoding
     reading: Reading
     warnings: list[str]
 
 
-class Usable(NamedTuple):
+class UsableRows(NamedTuple):
     """The rows that are left, with an encoding that knows only their categories."""
 
     rows: np.ndarray  # their places in the input
@@ -48,7 +48,7 @@ class Usable(NamedTuple):
         return matrix
 
 
-def read_whole(frame: Frame, spec: Specification, others: Sequence[str]) -> Whole:
+def read_in_memory(frame: Frame, spec: Specification, others: Sequence[str]) -> InMemoryRows:
     """Read the columns of `spec`, and keep the `others` beside them."""
     names = source_columns([*spec.observed_names, *others], frame.schema)
     source = frame.select(names)
@@ -61,23 +61,27 @@ def read_whole(frame: Frame, spec: Specification, others: Sequence[str]) -> Whol
     if not table.num_rows:
         raise InputError("the table is empty: it has no rows")
     encoding, warnings = first_encoding(source, spec)
-    return Whole(encoding, encoding.read(table, frame.conventions), [*frame.notes, *warnings])
+    return InMemoryRows(
+        encoding, encoding.read(table, frame.conventions), [*frame.notes, *warnings]
+    )
 
 
-def usable_rows(whole: Whole) -> Usable:
+def usable_rows(in_memory: InMemoryRows) -> UsableRows:
     """Refuse impossible values, or count them with the other rows that are left out."""
-    encoding, (sheet, _, patterns, _), warnings = whole
-    sheet.problems.check(encoding.spec.bad_rows)
-    rows = np.flatnonzero(sheet.usable)
+    encoding, (validator, _, patterns, _), warnings = in_memory
+    validator.problems.check(encoding.spec.bad_rows)
+    rows = np.flatnonzero(validator.usable)
     if not len(rows):
-        raise InputError(f"no row can be used: {'; '.join(sheet.problems.warnings(outcome=''))}")
+        raise InputError(
+            f"no row can be used: {'; '.join(validator.problems.warnings(outcome=''))}"
+        )
     values, factors = patterns.take(patterns.index[rows]), {}
     for variable, factor in encoding.factors.items():
         used = [factor.labels[place] for place in np.unique(values[variable])]
-        factors[variable] = arrange(variable, used, factor.numeric, sheet.conventions.decimal)
+        factors[variable] = arrange(variable, used, factor.numeric, validator.conventions.decimal)
         values[variable] = factors[variable].places(strings(factor.labels))[values[variable]]
-    warnings = list(dict.fromkeys(warnings + sheet.problems.warnings()))
-    return Usable(rows, replace(encoding, factors=factors), values, warnings)
+    warnings = list(dict.fromkeys(warnings + validator.problems.warnings()))
+    return UsableRows(rows, replace(encoding, factors=factors), values, warnings)
 
 
 def name_list(names: str | Sequence[str] | None) -> list[str]:

@@ -5,45 +5,47 @@ from collections.abc import Collection, Mapping, Sequence
 import numpy as np
 import pyarrow as pa
 
-from mlh_spark.encoding.problems import Problem
-from mlh_spark.encoding.validator import Sheet
+from mlh_spark.encoding.problems import RowProblem
+from mlh_spark.encoding.validator import RowValidator
 from mlh_spark.encoding.values import INEXACT_LABEL, NO_NUMBER, Labels, matches, read_labels
 from mlh_spark.formula.hierarchy import Hierarchy
 
 Keys = Mapping[str, Labels]
 
 
-def read_keys(sheet: Sheet, names: Sequence[str], numeric: Collection[str]) -> Keys:
+def read_keys(validator: RowValidator, names: Sequence[str], numeric: Collection[str]) -> Keys:
     """Read key columns. In the `numeric` ones, `NA` and its like are missing."""
     keys = {}
     for name in names:
-        labels = read_labels(sheet.column(name), sheet.conventions)
+        labels = read_labels(validator.column(name), validator.conventions)
         if name in numeric:
             labels = labels.without(matches(labels.dictionary, NO_NUMBER))
-        sheet.reject(labels.rows_where(labels.inexact), name, INEXACT_LABEL)
+        validator.reject(labels.rows_where(labels.inexact), name, INEXACT_LABEL)
         keys[name] = labels
     return keys
 
 
-def leave_out_coarse(sheet: Sheet, keys: Keys) -> None:
+def leave_out_coarse(validator: RowValidator, keys: Keys) -> None:
     """Leave out the rows that lack any key."""
     coarse = np.logical_or.reduce([labels.codes < 0 for labels in keys.values()])
-    problem = Problem("unusable", "the hierarchy", "a path that stops early", "--coarse drop")
-    sheet.flag(coarse & sheet.usable, problem)
+    problem = RowProblem("unusable", "the hierarchy", "a path that stops early", "--coarse drop")
+    validator.flag(coarse & validator.usable, problem)
 
 
-def path_depths(sheet: Sheet, keys: Keys, hierarchy: Hierarchy) -> np.ndarray:
+def path_depths(validator: RowValidator, keys: Keys, hierarchy: Hierarchy) -> np.ndarray:
     """How many levels each row names. A path ends above the first level that lacks any column."""
     named = [keys[name].codes >= 0 for name in hierarchy.key_columns]
     if all(column.all() for column in named):
-        return np.full(sheet.size, len(hierarchy.levels), np.int32)
-    depth = np.zeros(sheet.size, np.int32)
-    reached, start = np.ones(sheet.size, bool), 0
+        return np.full(validator.size, len(hierarchy.levels), np.int32)
+    depth = np.zeros(validator.size, np.int32)
+    reached, start = np.ones(validator.size, bool), 0
     for level in hierarchy.levels:
         complete = np.logical_and.reduce(named[start : level.width])
         gap = reached & ~complete & np.logical_or.reduce(named[start:])
         advice = "such a path ends above this level, and the rest of its labels are not used"
-        sheet.flag(gap & sheet.usable, Problem("odd", f"level {level.name!r}", "a gap", advice))
+        validator.flag(
+            gap & validator.usable, RowProblem("odd", f"level {level.name!r}", "a gap", advice)
+        )
         reached &= complete
         depth += reached
         start = level.width

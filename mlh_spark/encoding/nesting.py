@@ -56,7 +56,7 @@ def _usable_keys(
     encoding: Encoding, conventions: Conventions, schema: pa.Schema, table: pa.Table
 ) -> pa.Table:
     reading = encoding.read(table, conventions)
-    usable = to_arrow(reading.sheet.usable)
+    usable = to_arrow(reading.validator.usable)
     keys = [labels.array().filter(usable).cast(pa.string()) for labels in reading.keys.values()]
     return pa.Table.from_arrays(keys, schema=schema)
 

@@ -1,6 +1,6 @@
 """From a tally of raw columns to a frozen encoding, with all that rows can tell before a fit.
 
-It takes two passes as a rule: `survey` and `totals`. Each returns results of bounded size.
+It takes two passes as a rule: `inspection` and `totals`. Each returns results of bounded size.
 """
 
 from dataclasses import dataclass, replace
@@ -15,7 +15,7 @@ from mlh_spark.encoding.frozen import Encoding, model_columns
 from mlh_spark.encoding.nesting import nested_groupings
 from mlh_spark.encoding.profiling import arrange, first_encoding
 from mlh_spark.encoding.redundancy import reduce_design
-from mlh_spark.encoding.row_statistics import Totals, table_totals
+from mlh_spark.encoding.row_statistics import RowStatistics, row_statistics
 from mlh_spark.encoding.specification import Specification
 from mlh_spark.encoding.validator import subject
 from mlh_spark.errors import InputError
@@ -32,8 +32,8 @@ class Prepared:
     patterns: int  # at least the number of distinct covariate patterns; for planning only
     warnings: list[str]
     response_mean: float  # of one trial
-    fixed_root: np.ndarray  # (p, p) upper triangular R with R'R = X'WX / ΣW; positive diagonal
-    random_root: np.ndarray  # (q, q) likewise; a zero row where levels' terms are collinear
+    fixed_qr: np.ndarray  # (p, p) upper triangular R with R'R = X'WX / ΣW; positive diagonal
+    random_qr: np.ndarray  # (q, q) likewise; a zero row where levels' terms are collinear
 
 
 def needed_columns(spec: Specification, schema: pa.Schema) -> list[str]:
@@ -59,19 +59,19 @@ def prepare(tally: Frame, spec: Specification) -> Prepared:
         patterns=totals.patterns,
         warnings=list(dict.fromkeys(warnings + totals.problems.warnings() + reduced.warnings)),
         response_mean=totals.response.mean,
-        fixed_root=reduced.fixed_root,
-        random_root=reduced.random_root,
+        fixed_qr=reduced.fixed_qr,
+        random_qr=reduced.random_qr,
     )
 
 
-def _totals(tally: Frame, encoding: Encoding) -> Totals:
-    totals = tally.fold(partial(table_totals, encoding, tally.conventions), Totals.merge)
+def _totals(tally: Frame, encoding: Encoding) -> RowStatistics:
+    totals = tally.fold(partial(row_statistics, encoding, tally.conventions), RowStatistics.merge)
     if totals is None or not totals.input_rows:
         raise InputError("the table is empty: it has no rows")
     return totals
 
 
-def _check_rows(encoding: Encoding, totals: Totals) -> None:
+def _check_rows(encoding: Encoding, totals: RowStatistics) -> None:
     spec = encoding.spec
     totals.problems.check(spec.bad_rows)
     if not totals.rows:
@@ -93,7 +93,7 @@ def _check_rows(encoding: Encoding, totals: Totals) -> None:
         raise InputError(f"{name} is constant ({value:g}), so nothing can be fitted")
 
 
-def _without_unused_categories(encoding: Encoding, totals: Totals, decimal: str) -> Encoding:
+def _without_unused_categories(encoding: Encoding, totals: RowStatistics, decimal: str) -> Encoding:
     """Forget the categories that occur only in rows that were left out."""
     factors = {
         variable: arrange(

@@ -9,7 +9,7 @@ from mlh_spark.encoding.specification import check_choice
 from mlh_spark.errors import InputError
 
 
-class Problem(NamedTuple):
+class RowProblem(NamedTuple):
     """An `impossible` row fails unless dropping is allowed; an `unusable` one is left out; an
     `odd` one is used."""
 
@@ -25,18 +25,18 @@ class Occurrences(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Problems:
+class RowProblems:
     """Its size is bounded by the formula, whatever the data."""
 
-    found: Mapping[Problem, Occurrences] = field(default_factory=dict)
+    found: Mapping[RowProblem, Occurrences] = field(default_factory=dict)
 
-    def merge(self, other: "Problems") -> "Problems":
+    def merge(self, other: "RowProblems") -> "RowProblems":
         found = dict(self.found)
         for problem, (rows, example) in other.found.items():
             before = found.get(problem, Occurrences(0, None))
             examples = [text for text in (before.example, example) if text is not None]
             found[problem] = Occurrences(before.rows + rows, min(examples, default=None))
-        return Problems(found)
+        return RowProblems(found)
 
     def check(self, bad_rows: str) -> None:
         """Raise one error for all impossible values, unless `bad_rows` is "drop"."""
@@ -53,7 +53,7 @@ class Problems:
             for problem in sorted(self.found)
         ]
 
-    def _describe(self, problem: Problem, outcome: str = "") -> str:
+    def _describe(self, problem: RowProblem, outcome: str = "") -> str:
         rows, example = self.found[problem]
         text = f"{problem.subject} has {problem.reason} in {rows:,} row{'s' * (rows != 1)}"
         if example is not None:

@@ -14,9 +14,9 @@ from mlh_spark.encoding.columns import find_column, listing
 from mlh_spark.encoding.covariates import UNSEEN, Factor
 from mlh_spark.encoding.frame import Frame
 from mlh_spark.encoding.frozen import Encoding
-from mlh_spark.encoding.responses import Outcomes, synonyms
+from mlh_spark.encoding.responses import BinaryLabels, synonyms
 from mlh_spark.encoding.specification import Specification
-from mlh_spark.encoding.validator import Sheet
+from mlh_spark.encoding.validator import RowValidator
 from mlh_spark.encoding.values import (
     as_numbers,
     canonical_label,
@@ -40,7 +40,7 @@ _DATE = r"^\d{4}-\d\d-\d\d"
 
 
 @dataclass(frozen=True)
-class Census:
+class LabelCounts:
     """The rows of a column that hold one sort of value, by label while the labels are few."""
 
     rows: int
@@ -50,30 +50,30 @@ class Census:
     def distinct(self) -> int:
         return MAX_COLUMNS + 1 if self.labels is None else len(self.labels)
 
-    def __add__(self, other: "Census") -> "Census":
+    def __add__(self, other: "LabelCounts") -> "LabelCounts":
         if self.labels is None or other.labels is None:
-            return Census(self.rows + other.rows, None)
-        return Census.of(self.rows + other.rows, self.labels + other.labels)
+            return LabelCounts(self.rows + other.rows, None)
+        return LabelCounts.of(self.rows + other.rows, self.labels + other.labels)
 
     @classmethod
-    def of(cls, rows: int, labels: Counter[str]) -> "Census":
+    def of(cls, rows: int, labels: Counter[str]) -> "LabelCounts":
         return cls(rows, labels if len(labels) <= MAX_COLUMNS else None)
 
 
 @dataclass(frozen=True)
-class Profile:
+class ColumnProfile:
     """What a column holds."""
 
-    numbers: Census
-    formatted: Census  # 1,234.50, (5) or 12%: numbers to the eye, but not to be guessed at
-    words: Census
-    blanks: Census  # NA and its like
+    numbers: LabelCounts
+    formatted: LabelCounts  # 1,234.50, (5) or 12%: numbers to the eye, but not to be guessed at
+    words: LabelCounts
+    blanks: LabelCounts  # NA and its like
 
-    def __add__(self, other: "Profile") -> "Profile":
-        return Profile(*(vars(self)[sort] + census for sort, census in vars(other).items()))
+    def __add__(self, other: "ColumnProfile") -> "ColumnProfile":
+        return ColumnProfile(*(vars(self)[sort] + counts for sort, counts in vars(other).items()))
 
     @property
-    def text(self) -> Census:
+    def text(self) -> LabelCounts:
         return self.formatted + self.words
 
     @property
@@ -86,15 +86,15 @@ class Profile:
 
 
 @dataclass(frozen=True)
-class Survey:
+class TableProfile:
     """The profiles of some columns, and which key columns may hold `NA` or its like."""
 
-    profiles: dict[str, Profile]
+    profiles: dict[str, ColumnProfile]
     doubtful_keys: frozenset[str]
 
-    def __add__(self, other: "Survey") -> "Survey":
+    def __add__(self, other: "TableProfile") -> "TableProfile":
         profiles = {name: profile + other.profiles[name] for name, profile in self.profiles.items()}
-        return Survey(profiles, self.doubtful_keys | other.doubtful_keys)
+        return TableProfile(profiles, self.doubtful_keys | other.doubtful_keys)
 
 
 def first_encoding(tally: Frame, spec: Specification) -> tuple[Encoding, list[str]]:
@@ -113,25 +113,25 @@ def first_encoding(tally: Frame, spec: Specification) -> tuple[Encoding, list[st
     response = formula.response[0]
     labelled = spec.is_binary and response.is_column
     keys = [name for name in formula.grouping_columns if not typed[name]]
-    survey = _survey(tally, spec, names + [response.name] * labelled, keys)
+    table_profile = _profile_columns(tally, spec, names + [response.name] * labelled, keys)
 
     warnings: list[str] = []
     factors = {}
     for variable in variables:
-        profile = survey.profiles[variable.name]
+        profile = table_profile.profiles[variable.name]
         if variable.categorical or profile.is_categorical:
             factors[variable] = _factor(variable, profile, tally.conventions)
             warnings += _category_warning(variable, profile) + _blank_warning(
                 variable.name, profile
             )
     numeric_keys = []
-    if doubtful := [name for name in keys if name in survey.doubtful_keys]:
-        for name, profile in _survey(tally, spec, doubtful, []).profiles.items():
+    if doubtful := [name for name in keys if name in table_profile.doubtful_keys]:
+        for name, profile in _profile_columns(tally, spec, doubtful, []).profiles.items():
             numeric_keys += [name] if profile.blanks.rows and not profile.text.rows else []
             warnings += _blank_warning(name, profile)
     outcomes = None
     if labelled:
-        outcomes = _outcomes(spec, survey.profiles[response.name], tally.conventions)
+        outcomes = _outcomes(spec, table_profile.profiles[response.name], tally.conventions)
     return Encoding(spec, formula.groupings, factors, outcomes, tuple(numeric_keys)), warnings
 
 
@@ -153,57 +153,63 @@ def arrange(variable: Variable, labels: Sequence[str], numeric: bool, decimal: s
     return Factor(tuple(labels), numeric)
 
 
-def _survey(tally: Frame, spec: Specification, names: list[str], keys: list[str]) -> Survey:
+def _profile_columns(
+    tally: Frame, spec: Specification, names: list[str], keys: list[str]
+) -> TableProfile:
     if not names and not keys:
-        return Survey({}, frozenset())
-    function = partial(_survey_table, tally.conventions, spec.weights, names, keys)
-    return tally.fold(function, Survey.__add__) or function(empty_table(tally.schema))
+        return TableProfile({}, frozenset())
+    function = partial(_profile_table, tally.conventions, spec.weights, names, keys)
+    return tally.fold(function, TableProfile.__add__) or function(empty_table(tally.schema))
 
 
-def _survey_table(
+def _profile_table(
     conventions: Conventions,
     weights: str | None,
     names: list[str],
     keys: list[str],
     table: pa.Table,
-) -> Survey:
-    sheet = Sheet(table, conventions, weights)
-    doubtful = [name for name in keys if has_blank_labels(sheet.column(name))]
-    return Survey({name: _profile(sheet, name) for name in names}, frozenset(doubtful))
+) -> TableProfile:
+    validator = RowValidator(table, conventions, weights)
+    doubtful = [name for name in keys if has_blank_labels(validator.column(name))]
+    return TableProfile(
+        {name: _profile_column(validator, name) for name in names}, frozenset(doubtful)
+    )
 
 
-def _profile(sheet: Sheet, name: str) -> Profile:
-    codes, dictionary = dictionary_codes(sheet.column(name))
-    rows = np.bincount(codes + 1, sheet.count * sheet.present, len(dictionary) + 1)[1:]
-    _, missing, stray = as_numbers(dictionary, sheet.conventions)
+def _profile_column(validator: RowValidator, name: str) -> ColumnProfile:
+    codes, dictionary = dictionary_codes(validator.column(name))
+    rows = np.bincount(codes + 1, validator.count * validator.present, len(dictionary) + 1)[1:]
+    _, missing, stray = as_numbers(dictionary, validator.conventions)
     if pa.types.is_boolean(dictionary.type):
         stray = ~missing
     formatted = np.zeros(len(dictionary), bool)
     if stray.any():
         formatted = stray & looks_like_numbers(dictionary)
     sorts = (~missing & ~stray, formatted, stray & ~formatted, missing)
-    return Profile(*(_census(dictionary, rows * sort, sheet.conventions) for sort in sorts))
+    return ColumnProfile(
+        *(_label_counts(dictionary, rows * sort, validator.conventions) for sort in sorts)
+    )
 
 
-def _census(dictionary: pa.Array, rows: np.ndarray, conventions: Conventions) -> Census:
+def _label_counts(dictionary: pa.Array, rows: np.ndarray, conventions: Conventions) -> LabelCounts:
     used = rows > 0
     if used.sum() > _MAX_SPELLINGS:
-        return Census(int(rows.sum()), None)
+        return LabelCounts(int(rows.sum()), None)
     labels = read_labels(dictionary.filter(to_arrow(used)), conventions)
     counts = np.bincount(labels.codes + 1, rows[used], len(labels.dictionary) + 1)[1:].astype(int)
     found = dict(zip(labels.dictionary.to_pylist(), counts.tolist(), strict=True))
-    return Census.of(int(counts.sum()), +Counter(found))
+    return LabelCounts.of(int(counts.sum()), +Counter(found))
 
 
-def _factor(variable: Variable, profile: Profile, conventions: Conventions) -> Factor:
+def _factor(variable: Variable, profile: ColumnProfile, conventions: Conventions) -> Factor:
     numeric = not profile.text.rows
-    census = profile.numbers if numeric else profile.numbers + profile.text + profile.blanks
-    if census.labels is None:
+    counts = profile.numbers if numeric else profile.numbers + profile.text + profile.blanks
+    if counts.labels is None:
         raise too_many_columns([variable])
-    return arrange(variable, list(census.labels), numeric, conventions.decimal)
+    return arrange(variable, list(counts.labels), numeric, conventions.decimal)
 
 
-def _category_warning(variable: Variable, profile: Profile) -> list[str]:
+def _category_warning(variable: Variable, profile: ColumnProfile) -> list[str]:
     """Say so where a user may not expect a bare column to be categorical."""
     if variable.categorical:
         return []
@@ -222,7 +228,7 @@ def _category_warning(variable: Variable, profile: Profile) -> list[str]:
     ]
 
 
-def _blank_warning(name: str, profile: Profile) -> list[str]:
+def _blank_warning(name: str, profile: ColumnProfile) -> list[str]:
     blanks = sorted(profile.blanks.labels or ())
     if not blanks or not profile.text.rows:
         return []
@@ -233,7 +239,9 @@ def _blank_warning(name: str, profile: Profile) -> list[str]:
     ]
 
 
-def _outcomes(spec: Specification, profile: Profile, conventions: Conventions) -> Outcomes | None:
+def _outcomes(
+    spec: Specification, profile: ColumnProfile, conventions: Conventions
+) -> BinaryLabels | None:
     """The success that the user named, against the commonest other label."""
     name = spec.parsed.response[0].name
     counts = (profile.numbers + profile.text).labels
@@ -258,4 +266,4 @@ def _outcomes(spec: Specification, profile: Profile, conventions: Conventions) -
             f"--positive {spec.positive!r} is not among the labels of column {name!r}: "
             f"{listing(labels)}"
         )
-    return Outcomes(positive, max(others, key=counts.__getitem__, default=""))
+    return BinaryLabels(positive, max(others, key=counts.__getitem__, default=""))

@@ -11,7 +11,7 @@ import numpy as np
 from mlh_spark.arrays.qr_factors import Independent, column_norms, independent_columns
 from mlh_spark.encoding.columns import listing
 from mlh_spark.encoding.frozen import Encoding
-from mlh_spark.encoding.row_statistics import Totals, plain_variables
+from mlh_spark.encoding.row_statistics import RowStatistics, plain_variables
 from mlh_spark.errors import InputError
 from mlh_spark.formula.design import DesignColumn
 from mlh_spark.formula.terms import Variable
@@ -21,14 +21,14 @@ _Spreads = Mapping[Variable, float]  # each numeric variable's sd over its root 
 
 class Reduced(NamedTuple):
     encoding: Encoding
-    fixed_root: np.ndarray
-    random_root: np.ndarray
+    fixed_qr: np.ndarray
+    random_qr: np.ndarray
     warnings: list[str]
 
 
-def reduce_design(encoding: Encoding, totals: Totals) -> Reduced:
+def reduce_design(encoding: Encoding, totals: RowStatistics) -> Reduced:
     """The encoding without its redundant fixed columns, and the roots per unit of weight."""
-    fixed, random, plain = (root / math.sqrt(totals.response.weight) for root in totals.roots)
+    fixed, random, plain = (root / math.sqrt(totals.response.weight) for root in totals.qr_factors)
     columns = encoding.fixed_columns
     _check_finite(fixed, columns)
     _check_finite(random, encoding.hierarchy.columns)
@@ -50,8 +50,8 @@ def reduce_design(encoding: Encoding, totals: Totals) -> Reduced:
     reduced = replace(encoding, dropped=tuple(np.flatnonzero(~kept).tolist()))
     _check_names(reduced.fixed_names)
     _check_names(reduced.random_names)
-    random_root = _independent(random, encoding.hierarchy.columns, spreads).root
-    return Reduced(reduced, root[np.ix_(kept, kept)], random_root, warnings)
+    random_qr = _independent(random, encoding.hierarchy.columns, spreads).root
+    return Reduced(reduced, root[np.ix_(kept, kept)], random_qr, warnings)
 
 
 def _independent(

@@ -7,9 +7,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from mlh_spark.arrays.buffers import strings, to_numpy
-from mlh_spark.encoding.problems import Problem
+from mlh_spark.encoding.problems import RowProblem
 from mlh_spark.encoding.specification import Specification
-from mlh_spark.encoding.validator import Sheet, subject
+from mlh_spark.encoding.validator import RowValidator, subject
 from mlh_spark.encoding.values import as_numbers, dictionary_codes, read_labels
 from mlh_spark.formula.expressions import Expression
 
@@ -20,7 +20,7 @@ _WHOLE = 1e-6  # how far arithmetic may take a count from a whole number
 _PRINTED = 1e-3  # and how far a printed proportion times its trials may be, as in R
 
 
-class Outcomes(NamedTuple):
+class BinaryLabels(NamedTuple):
     """The labels of a binary response for which the user named the success."""
 
     positive: str
@@ -28,29 +28,31 @@ class Outcomes(NamedTuple):
 
 
 class Responses(NamedTuple):
-    """As in `Observations`, but for every row of a sheet; unusable rows hold anything."""
+    """As in `Observations`, but for every row of a table; unusable rows hold anything."""
 
     response: np.ndarray
     trials: np.ndarray
     weight: np.ndarray
 
 
-def read_responses(sheet: Sheet, spec: Specification, outcomes: Outcomes | None) -> Responses:
+def read_responses(
+    validator: RowValidator, spec: Specification, outcomes: BinaryLabels | None
+) -> Responses:
     """Read the left side of the formula, and flag the rows where it is missing or impossible."""
     source = spec.parsed.response[0]
-    trials = np.ones(sheet.size)
-    weights = sheet.weights
+    trials = np.ones(validator.size)
+    weights = validator.weights
     if spec.family == "gaussian":
-        response = sheet.view().evaluate(source)
+        response = validator.view().evaluate(source)
     elif spec.family == "poisson":
-        response = _counts(sheet, source)
+        response = _counts(validator, source)
     elif not spec.is_binary:
-        response, trials = _successes(sheet, spec)
+        response, trials = _successes(validator, spec)
     else:
-        response = _binary(sheet, source, outcomes)
+        response = _binary(validator, source, outcomes)
         if weights is not None:
-            response, trials, weights = _proportions(sheet, source, response, weights)
-    weight = sheet.count.astype(float) if weights is None else weights * sheet.count
+            response, trials, weights = _proportions(validator, source, response, weights)
+    weight = validator.count.astype(float) if weights is None else weights * validator.count
     return Responses(response, trials, weight)
 
 
@@ -59,62 +61,64 @@ def synonyms(label: str) -> tuple[str, ...]:
     return next((words for words in (YES, NO) if label.lower() in words), ())
 
 
-def _counts(sheet: Sheet, source: Expression | str) -> np.ndarray:
-    view = sheet.view()
+def _counts(validator: RowValidator, source: Expression | str) -> np.ndarray:
+    view = validator.view()
     values = (
         view.numbers(source, logical=True) if isinstance(source, str) else view.evaluate(source)
     )
     counts = np.rint(values)
     negative, fractional = values < -_WHOLE, np.abs(values - counts) > _WHOLE
-    sheet.reject(negative, source, "a negative count")
-    sheet.reject(fractional & ~negative, source, "a count that is not a whole number")
+    validator.reject(negative, source, "a negative count")
+    validator.reject(fractional & ~negative, source, "a count that is not a whole number")
     return np.where(negative | fractional, np.nan, counts)
 
 
-def _successes(sheet: Sheet, spec: Specification) -> tuple[np.ndarray, np.ndarray]:
+def _successes(validator: RowValidator, spec: Specification) -> tuple[np.ndarray, np.ndarray]:
     first, last = spec.parsed.response[0], spec.parsed.response[-1]
-    successes = _counts(sheet, first)
+    successes = _counts(validator, first)
     if spec.trials is None:
-        trials = successes + _counts(sheet, last)
+        trials = successes + _counts(validator, last)
     else:
-        trials = _counts(sheet, spec.trials)
-        excess = Problem(
+        trials = _counts(validator, spec.trials)
+        excess = RowProblem(
             "impossible", subject(first), f"more successes than {spec.trials!r} allows"
         )
-        sheet.flag(successes > trials, excess, (*first.columns, spec.trials))
-    sheet.leave_out((trials == 0) & sheet.usable, spec.trials or first, "no trials")
+        validator.flag(successes > trials, excess, (*first.columns, spec.trials))
+    validator.leave_out((trials == 0) & validator.usable, spec.trials or first, "no trials")
     return successes, trials
 
 
-def _binary(sheet: Sheet, source: Expression, outcomes: Outcomes | None) -> np.ndarray:
+def _binary(
+    validator: RowValidator, source: Expression, outcomes: BinaryLabels | None
+) -> np.ndarray:
     """1 and 0, and with weights also proportions."""
     if source.is_column:
-        codes, dictionary = dictionary_codes(sheet.column(source.name))
-        values, missing = _outcomes(sheet, dictionary, outcomes)
+        codes, dictionary = dictionary_codes(validator.column(source.name))
+        values, missing = _outcomes(validator, dictionary, outcomes)
         values, missing = np.append(values, np.nan)[codes], np.append(missing, True)[codes]
-        sheet.leave_out(missing, source)
+        validator.leave_out(missing, source)
     else:
-        values = sheet.view().evaluate(source)
+        values = validator.view().evaluate(source)
         missing = np.isnan(values)
     valid, advice = (values == 0) | (values == 1), ""
     if outcomes is not None:
         reason = f"a label other than {outcomes.positive!r} and {outcomes.negative!r}"
-    elif sheet.weights is not None:
+    elif validator.weights is not None:
         valid, reason = (values >= 0) & (values <= 1), "neither a yes, a no nor a proportion"
     else:
         reason = "a value other than 0/1, true/false or yes/no"
         advice = "counts need --trials or cbind(), and measurements --family gaussian"
-    sheet.reject(~valid & ~missing, source, reason, advice)
+    validator.reject(~valid & ~missing, source, reason, advice)
     return values
 
 
 def _outcomes(
-    sheet: Sheet, dictionary: pa.Array, outcomes: Outcomes | None
+    validator: RowValidator, dictionary: pa.Array, outcomes: BinaryLabels | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """What each distinct value stands for (NaN if nothing), and which ones are missing."""
-    numbers, missing, _ = as_numbers(dictionary, sheet.conventions)
+    numbers, missing, _ = as_numbers(dictionary, validator.conventions)
     values = numbers.copy() if outcomes is None else np.full(len(numbers), np.nan)
-    labels = read_labels(dictionary, sheet.conventions)
+    labels = read_labels(dictionary, validator.conventions)
     for value, label in zip((1, 0), outcomes or (YES[0], NO[0]), strict=True):
         words = synonyms(label)
         text = pc.utf8_lower(labels.dictionary) if words else labels.dictionary
@@ -124,7 +128,7 @@ def _outcomes(
 
 
 def _proportions(
-    sheet: Sheet, source: Expression, shares: np.ndarray, weights: np.ndarray
+    validator: RowValidator, source: Expression, shares: np.ndarray, weights: np.ndarray
 ) -> Responses:
     """Read the weight of a proportion as its trials, as lme4 does.
 
@@ -134,8 +138,8 @@ def _proportions(
     successes = np.where(proportion, shares, 0) * weights
     whole = np.rint(successes)
     exact = (np.abs(successes - whole) <= _PRINTED) & (whole > 0) & (whole <= weights)
-    odd = Problem("odd", subject(source), "a proportion that is no whole share of its weight")
-    sheet.flag(proportion & ~exact & sheet.usable, odd, source.columns)
+    odd = RowProblem("odd", subject(source), "a proportion that is no whole share of its weight")
+    validator.flag(proportion & ~exact & validator.usable, odd, source.columns)
     return Responses(
         response=np.where(proportion, np.where(exact, whole, successes), shares),
         trials=np.where(proportion, weights, 1.0),

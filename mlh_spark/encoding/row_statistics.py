@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from mlh_spark.arrays.qr_factors import merge_roots, root_of
-from mlh_spark.encoding.covariates import Patterns
+from mlh_spark.arrays.qr_factors import merge_qr_factors, qr_factor
+from mlh_spark.encoding.covariates import CovariateValues
 from mlh_spark.encoding.frozen import Encoding
 from mlh_spark.encoding.keys import path_depths
-from mlh_spark.encoding.problems import Problems
+from mlh_spark.encoding.problems import RowProblems
 from mlh_spark.formula.design import INTERCEPT, DesignColumn, design_matrix
 from mlh_spark.formula.terms import Variable
 from mlh_spark.io.options import Conventions
@@ -18,7 +18,7 @@ _BLOCK = 8192  # patterns whose design columns exist at one time
 
 
 @dataclass(frozen=True)
-class Moments:
+class ResponseMoments:
     """Weighted moments, merged without cancellation (Chan, Golub and LeVeque)."""
 
     weight: float = 0.0
@@ -28,7 +28,7 @@ class Moments:
     high: float = -np.inf
 
     @classmethod
-    def of(cls, values: np.ndarray, weights: np.ndarray) -> "Moments":
+    def of(cls, values: np.ndarray, weights: np.ndarray) -> "ResponseMoments":
         if not len(values):
             return cls()
         weight = float(weights.sum())
@@ -37,29 +37,29 @@ class Moments:
         squares = float(np.einsum("i,i,i", weights, centred, centred))
         return cls(weight, mean, squares, float(values.min()), float(values.max()))
 
-    def merge(self, other: "Moments") -> "Moments":
+    def merge(self, other: "ResponseMoments") -> "ResponseMoments":
         weight, step = self.weight + other.weight, other.mean - self.mean
         share = other.weight / weight if weight else 0.0
         squares = self.squares + other.squares + step * step * share * self.weight
         low, high = min(self.low, other.low), max(self.high, other.high)
-        return Moments(weight, self.mean + share * step, squares, low, high)
+        return ResponseMoments(weight, self.mean + share * step, squares, low, high)
 
 
 @dataclass(frozen=True)
-class Totals:
+class RowStatistics:
     """What `prepare` needs of the rows. Its size is bounded by the design's."""
 
-    problems: Problems
+    problems: RowProblems
     input_rows: int
     rows: int
     patterns: int  # a pattern counts once for each table that has it
     depth: int  # of the longest path
-    response: Moments  # per trial, weighted by weight × trials
+    response: ResponseMoments  # per trial, weighted by weight × trials
     seen: dict[Variable, np.ndarray]  # which categories occur
-    roots: list[np.ndarray]  # of the fixed, the random and the plain columns
+    qr_factors: list[np.ndarray]  # of the fixed, the random and the plain columns
 
-    def merge(self, other: "Totals") -> "Totals":
-        return Totals(
+    def merge(self, other: "RowStatistics") -> "RowStatistics":
+        return RowStatistics(
             problems=self.problems.merge(other.problems),
             input_rows=self.input_rows + other.input_rows,
             rows=self.rows + other.rows,
@@ -67,7 +67,7 @@ class Totals:
             depth=max(self.depth, other.depth),
             response=self.response.merge(other.response),
             seen={variable: seen | other.seen[variable] for variable, seen in self.seen.items()},
-            roots=list(map(merge_roots, self.roots, other.roots)),
+            qr_factors=list(map(merge_qr_factors, self.qr_factors, other.qr_factors)),
         )
 
 
@@ -76,37 +76,37 @@ def plain_variables(encoding: Encoding) -> list[Variable]:
     return [v for v in encoding.spec.parsed.variables if v not in encoding.factors]
 
 
-def table_totals(encoding: Encoding, conventions: Conventions, table: pa.Table) -> Totals:
-    sheet, keys, patterns, responses = encoding.read(table, conventions)
-    rows = slice(None) if sheet.usable.all() else sheet.usable
-    depth = path_depths(sheet, keys, encoding.hierarchy)[rows]
+def row_statistics(encoding: Encoding, conventions: Conventions, table: pa.Table) -> RowStatistics:
+    validator, keys, patterns, responses = encoding.read(table, conventions)
+    rows = slice(None) if validator.usable.all() else validator.usable
+    depth = path_depths(validator, keys, encoding.hierarchy)[rows]
     response, trials, weight = (values[rows] for values in responses)
     mass = weight
     if encoding.family == "binomial":
         response, mass = response / trials, weight * trials
-    patterns = patterns.of_rows(sheet.usable)
+    patterns = patterns.of_rows(validator.usable)
     scale = np.sqrt(np.bincount(patterns.index, mass, len(patterns)))
     plain = [DesignColumn(v.name, frozenset([(v, None)])) for v in plain_variables(encoding)]
     designs = (encoding.fixed_columns, encoding.hierarchy.columns, [INTERCEPT, *plain])
-    return Totals(
-        problems=sheet.problems,
-        input_rows=int(sheet.count.sum()),
-        rows=int(sheet.count[rows].sum()),
+    return RowStatistics(
+        problems=validator.problems,
+        input_rows=int(validator.count.sum()),
+        rows=int(validator.count[rows].sum()),
         patterns=len(patterns),
         depth=int(depth.max(initial=0)),
-        response=Moments.of(response, mass),
+        response=ResponseMoments.of(response, mass),
         seen={
             variable: np.bincount(patterns.values[variable], minlength=len(factor.labels)) > 0
             for variable, factor in encoding.factors.items()
         },
-        roots=[_root(columns, patterns, scale) for columns in designs],
+        qr_factors=[_root(columns, patterns, scale) for columns in designs],
     )
 
 
-def _root(columns: list[DesignColumn], patterns: Patterns, scale: np.ndarray) -> np.ndarray:
+def _root(columns: list[DesignColumn], patterns: CovariateValues, scale: np.ndarray) -> np.ndarray:
     root = np.zeros((0, len(columns)))
     for start in range(0, len(patterns), _BLOCK):
         block = slice(start, start + _BLOCK)
         matrix = design_matrix(columns, patterns.take(block), len(scale[block]))
-        root = merge_roots(root, root_of(matrix * scale[block, None]))
+        root = merge_qr_factors(root, qr_factor(matrix * scale[block, None]))
     return root

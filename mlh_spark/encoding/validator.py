@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 from mlh_spark.arrays.buffers import strings, to_arrow, to_numpy
 from mlh_spark.encoding.columns import find_column
 from mlh_spark.encoding.frame import COUNT
-from mlh_spark.encoding.problems import Occurrences, Problem, Problems
+from mlh_spark.encoding.problems import Occurrences, RowProblem, RowProblems
 from mlh_spark.encoding.values import Column, as_numbers, looks_like_numbers, read_labels
 from mlh_spark.formula.expressions import Expression
 from mlh_spark.io.options import Conventions
@@ -19,7 +19,7 @@ LARGEST = 1e100  # beyond this, sums of squares overflow
 MISSING = "a missing value"
 
 
-class Sheet:
+class RowValidator:
     """The columns of a table by the user's names for them, and the flags raised on its rows."""
 
     def __init__(self, table: pa.Table, conventions: Conventions, weights: str | None) -> None:
@@ -32,17 +32,17 @@ class Sheet:
         self.present = np.ones(self.size, bool)  # a row of weight 0 is no row, and has no problems
         self.usable = np.ones(self.size, bool)
         self.impossible = np.zeros(self.size, bool)
-        self._found: dict[Problem, Occurrences] = {}
+        self._found: dict[RowProblem, Occurrences] = {}
         self.weights = None if weights is None else self._read_weights(weights)
 
     @property
-    def problems(self) -> Problems:
-        return Problems(self._found)
+    def problems(self) -> RowProblems:
+        return RowProblems(self._found)
 
     def column(self, name: str) -> Column:
         return self.table[find_column(self.table.column_names, name)]
 
-    def flag(self, rows: np.ndarray, problem: Problem, examples: Sequence[str] = ()) -> None:
+    def flag(self, rows: np.ndarray, problem: RowProblem, examples: Sequence[str] = ()) -> None:
         """Record a problem of these rows, with an example from the columns `examples`."""
         if not rows.any() or not (rows := rows & self.present).any():
             return
@@ -58,14 +58,14 @@ class Sheet:
     ) -> None:
         """Flag impossible values of a column or an expression."""
         columns = (source,) if isinstance(source, str) else source.columns
-        self.flag(rows, Problem("impossible", subject(source), reason, advice), columns)
+        self.flag(rows, RowProblem("impossible", subject(source), reason, advice), columns)
 
     def leave_out(self, rows: np.ndarray, source: Expression | str, reason: str = MISSING) -> None:
-        self.flag(rows, Problem("unusable", subject(source), reason))
+        self.flag(rows, RowProblem("unusable", subject(source), reason))
 
-    def view(self) -> "View":
+    def view(self) -> "ColumnReader":
         """The rows themselves, to read numbers from."""
-        return View(self, {}, None)
+        return ColumnReader(self, {}, None)
 
     def _read_weights(self, name: str) -> np.ndarray:
         weights = self.view().numbers(name, logical=True)
@@ -85,37 +85,41 @@ class Sheet:
         return pc.min(pc.binary_join_element_wise(*texts, strings([", "])[0])).as_py()
 
 
-class View:
-    """A sheet's rows, or their distinct patterns. Flags raised on a pattern reach all its rows."""
+class ColumnReader:
+    """A table's rows, or their distinct patterns. Flags raised on a pattern reach all its rows."""
 
     def __init__(
-        self, sheet: Sheet, patterns: Mapping[str, Column], index: np.ndarray | None
+        self, validator: RowValidator, patterns: Mapping[str, Column], index: np.ndarray | None
     ) -> None:
-        self.sheet = sheet
+        self.validator = validator
         self._patterns = patterns
         self._index = index
 
     def column(self, name: str) -> Column:
-        return self.sheet.column(name) if self._index is None else self._patterns[name]
+        return self.validator.column(name) if self._index is None else self._patterns[name]
 
     def rows(self, flags: np.ndarray) -> np.ndarray:
-        """Flags of this view as flags of the sheet's rows."""
+        """Flags of this view as flags of the table's rows."""
         if self._index is None:
             return flags
-        return flags[self._index] if flags.any() else np.zeros(self.sheet.size, bool)
+        return flags[self._index] if flags.any() else np.zeros(self.validator.size, bool)
 
     def numbers(self, name: str, *, logical: bool, advice: str = "") -> np.ndarray:
         """A column's numbers; NaN where it was flagged."""
-        sheet = self.sheet
-        values, missing, stray = as_numbers(self.column(name), sheet.conventions, logical=logical)
+        validator = self.validator
+        values, missing, stray = as_numbers(
+            self.column(name), validator.conventions, logical=logical
+        )
         infinite = np.abs(values) > LARGEST
-        sheet.leave_out(self.rows(missing), name)
+        validator.leave_out(self.rows(missing), name)
         if stray.any():
             formatted = stray & looks_like_numbers(self.column(name))
             plainly = "; ".join(filter(None, [PLAIN_NUMBERS, advice]))
-            sheet.reject(self.rows(formatted), name, "text in place of a number", plainly)
-            sheet.reject(self.rows(stray & ~formatted), name, "text in place of a number", advice)
-        sheet.reject(self.rows(infinite), name, "an infinite or enormous value")
+            validator.reject(self.rows(formatted), name, "text in place of a number", plainly)
+            validator.reject(
+                self.rows(stray & ~formatted), name, "text in place of a number", advice
+            )
+        validator.reject(self.rows(infinite), name, "an infinite or enormous value")
         return np.where(infinite, np.nan, values) if infinite.any() else values
 
     def evaluate(self, expression: Expression, *, allow_log_zero: bool = False) -> np.ndarray:
@@ -128,7 +132,7 @@ class View:
         undefined = ~(np.abs(values) <= LARGEST)
         if allow_log_zero:
             undefined &= values != -np.inf
-        self.sheet.reject(self.rows(undefined & ~flagged), expression, "no finite value")
+        self.validator.reject(self.rows(undefined & ~flagged), expression, "no finite value")
         return np.where(undefined | flagged, np.nan, values)
 
 

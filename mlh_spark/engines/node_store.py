@@ -14,7 +14,7 @@ from mlh_spark.errors import InputError
 from mlh_spark.io.store import is_remote
 from mlh_spark.model.files import Stored, damaged, write_model
 from mlh_spark.model.fitted import Fitted
-from mlh_spark.model.nodes import Seal, node_schema, seal
+from mlh_spark.model.nodes import NodeChecksum, node_checksum, node_schema
 from mlh_spark.model.scoring import Find, NodeFinder
 
 if TYPE_CHECKING:
@@ -44,13 +44,13 @@ class NodeStore:
     def save(self, path: str, overwrite: bool) -> None:
         store, frame = store_for(path, self.spark), self.frame()
 
-        def write(file: str) -> Seal:
+        def write(file: str) -> NodeChecksum:
             target = store.resolve(file)
             if is_remote(target):
                 self._on_spark(self.spark).write(target)
             else:
                 frame.write(target)
-            return frame.fold(seal, Seal.merge) or Seal(0, 0)
+            return frame.fold(node_checksum, NodeChecksum.merge) or NodeChecksum(0, 0)
 
         stored = write_model(store, path, self.fitted, write, overwrite)
         if self._stored is not None and not store.exists(self._stored.nodes_path):
@@ -108,7 +108,7 @@ class NodeStore:
             frame = open_frame(path, engine="spark" if spark else "local").select(schema.names)
             if spark is None:
                 frame = LocalFrame.of(frame.collect(sys.maxsize))
-            whole = frame.fold(seal, Seal.merge) == self._stored.seal
+            whole = frame.fold(node_checksum, NodeChecksum.merge) == self._stored.checksum
         except (InputError, pa.ArrowException) as error:
             raise damaged(self._stored.nodes_path.rpartition("/")[0], error) from None
         if not whole:

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from typing import NamedTuple
 
 from mlh_spark.cells.cells import Cells
-from mlh_spark.cells.collapse import Collapser, Roots, cells_bytes
+from mlh_spark.cells.collapse import Collapser, DesignFactors, cells_bytes
 from mlh_spark.encoding.frame import Frame
 from mlh_spark.encoding.prepare import Prepared, Specification, needed_columns, prepare
 from mlh_spark.engines.local.forest import MemoryForest
@@ -63,7 +63,7 @@ def _plan_locally(tally: Frame, spec: Specification, seed: int) -> Planned:
         )
     cells = Collapser.of(prepared, tally.conventions, seed).gather(tally)
     log.info("%s rows make %s cells", f"{prepared.rows:,}", f"{len(cells):,}")
-    coordinates = Roots.of(prepared).coordinates(prepared.encoding)
+    coordinates = DesignFactors.of(prepared).coordinates(prepared.encoding)
     room = min(TASK_BYTES, usable_memory() / (2 * WORKING_COPIES * usable_cores()))
     task_cells = (lambda: cells) if cells.nbytes <= room else None
     return Planned(prepared, MemoryForest(cells, coordinates), None, task_cells)

@@ -12,8 +12,8 @@ import pyarrow as pa
 
 from mlh_spark.cells.cells import Cells
 from mlh_spark.cells.shards import Coordinates, Shard
-from mlh_spark.core.convergence import Request, Solver
-from mlh_spark.core.sweep import Totals
+from mlh_spark.core.convergence import SweepRequest, TreeSolver
+from mlh_spark.core.sweep import SweepTotals
 from mlh_spark.encoding.frame import Frame
 from mlh_spark.methods.problem import Forest
 from mlh_spark.model.nodes import node_table
@@ -24,7 +24,7 @@ SHARD_CELLS = 80_000  # large enough to hide Python's overhead, small enough to 
 class Plan(Forest, Protocol):
     """A forest that can also hand over its nodes."""
 
-    def nodes(self, request: Request, variance: float) -> Frame:
+    def nodes(self, request: SweepRequest, variance: float) -> Frame:
         """The node table at the request's parameters. It outlives the forest."""
 
 
@@ -36,16 +36,18 @@ def cut_between_subtrees(cells: Cells, coordinates: Coordinates) -> list[slice]:
     return [slice(*span) for span in pairwise(bounds)]
 
 
-def settle_shard(request: Request, all_size: float, shard: Shard, solver: Solver) -> Totals:
-    """Settle one shard to its share of the tolerance, so that the shares add up to the whole."""
-    share = np.sqrt(shard.census.size.sum() / all_size)
-    return solver.settle(replace(request, tolerance=request.tolerance * share))
+def converge_shard(
+    request: SweepRequest, all_size: float, shard: Shard, solver: TreeSolver
+) -> SweepTotals:
+    """Converge one shard's sites to its share of the tolerance; the shares add up to it."""
+    share = np.sqrt(shard.statistics.size.sum() / all_size)
+    return solver.converge_sites(replace(request, tolerance=request.tolerance * share))
 
 
 def shard_nodes(
-    request: Request, variance: float, all_size: float, shard: Shard, solver: Solver
+    request: SweepRequest, variance: float, all_size: float, shard: Shard, solver: TreeSolver
 ) -> pa.Table:
-    settle_shard(request, all_size, shard, solver)
+    converge_shard(request, all_size, shard, solver)
     point = replace(request.point, all_columns=True)
     depths = [level.depth for level in shard.tree.levels]
     return node_table(shard.nodes, depths, solver.smoothed(point), point, variance)

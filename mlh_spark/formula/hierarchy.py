@@ -10,7 +10,7 @@ from mlh_spark.formula.parse import Formula, Grouping
 
 
 @dataclass(frozen=True)
-class Level:
+class LevelSpec:
     """One level of the hierarchy."""
 
     name: str  # its own columns: `mom`, `page2:ad2`
@@ -23,7 +23,7 @@ class Hierarchy:
     """Levels and key columns from the top down, and the random columns of all levels."""
 
     key_columns: list[str]
-    levels: list[Level]
+    levels: list[LevelSpec]
     columns: list[DesignColumn]
 
 
@@ -40,7 +40,7 @@ def build_hierarchy(
             f"limit is {MAX_RANDOM_COLUMNS}; make a factor with many categories a level: (1 | a/b)"
         )
     keys: list[str] = []
-    levels: list[Level] = []
+    levels: list[LevelSpec] = []
     for grouping, level in zip(groupings, blocks, strict=True):
         own = [name for name in grouping if name not in keys]
         if not own:
@@ -50,7 +50,7 @@ def build_hierarchy(
             )
         keys += own
         places = [[columns.index(column) for column in block] for block in level]
-        levels.append(Level(":".join(own), len(keys), places))
+        levels.append(LevelSpec(":".join(own), len(keys), places))
     return Hierarchy(keys, levels, columns)
 
 

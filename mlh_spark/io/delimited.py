@@ -10,15 +10,15 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from mlh_spark.errors import InputError
-from mlh_spark.io.formula_escaping import unguard
-from mlh_spark.io.text import Encoding, cut_blocks, end_of_lines
+from mlh_spark.io.formula_escaping import unescape_formulas
+from mlh_spark.io.text import TextEncoding, cut_blocks, end_of_lines
 
 
 @dataclass(frozen=True)
 class Delimited:
     """The dialect of one file."""
 
-    encoding: Encoding
+    encoding: TextEncoding
     delimiter: str
     skip: int  # lines up to and including the header
     header: tuple[str, ...]  # "" for the empty column that a trailing delimiter makes
@@ -44,7 +44,7 @@ class Delimited:
         if self.padded:
             columns = [pc.utf8_trim(column, " ") for column in columns]
         if b"'" in block:
-            columns = [unguard(column) for column in columns]
+            columns = [unescape_formulas(column) for column in columns]
         return pa.Table.from_arrays(columns, names=names)
 
     def _end_of_records(self, block: bytes) -> int:

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 from mlh_spark.arrays.buffers import strings
 from mlh_spark.io.delimited import Delimited
-from mlh_spark.io.formula_escaping import unguard
+from mlh_spark.io.formula_escaping import unescape_formulas
 from mlh_spark.io.options import ReadOptions
-from mlh_spark.io.text import Encoding
+from mlh_spark.io.text import TextEncoding
 
 DELIMITERS = "\t;,|"  # in a tie the first wins: commas are the likeliest inside cells
 SAMPLE_ROWS = 1000
@@ -45,7 +45,7 @@ class Sniffed(NamedTuple):
     repeated: list[str]  # names that the header has twice
 
 
-def sniff(text: str, encoding: Encoding, options: ReadOptions) -> Sniffed | None:
+def sniff(text: str, encoding: TextEncoding, options: ReadOptions) -> Sniffed | None:
     """The dialect of a file that starts with `text`; None if it has no header."""
     given = options.delimiter or ("\t" if options.format == "tsv" else None)
     readings = {mark: _rows(text, mark, options.skip or 0) for mark in given or DELIMITERS}
@@ -70,7 +70,7 @@ def choose_decimal(marks: Mapping[str, set[Mark]], semicolons: bool) -> tuple[st
     """The decimal mark of the files, and a message for each column that it leaves in doubt."""
     certain = {mark.sign for found in marks.values() for mark in found if mark.certain}
     decimal = "," if certain == {","} or ("," in certain and semicolons) else "."
-    settled = decimal in certain or not semicolons
+    decided = decimal in certain or not semicolons
     doubts = {
         name: (
             f"column {name!r} has numbers such as {mark.example!r}, and the file does not show "
@@ -78,7 +78,7 @@ def choose_decimal(marks: Mapping[str, set[Mark]], semicolons: bool) -> tuple[st
         )
         for name, found in marks.items()
         for mark in sorted(found)
-        if not settled or (mark.sign != decimal and (mark.sign == "," or not mark.certain))
+        if not decided or (mark.sign != decimal and (mark.sign == "," or not mark.certain))
     }
     return decimal, doubts
 
@@ -126,7 +126,9 @@ def _find_header(rows: Sequence[Row]) -> int:
 
 def _name_columns(header: list[str], body: Sequence[Row]) -> tuple[list[str], list[str]]:
     """A distinct name for each column, and the names that had to be made distinct."""
-    names = unguard(strings([cell.strip().strip("\ufeff") for cell in header])).to_pylist()
+    names = unescape_formulas(
+        strings([cell.strip().strip("\ufeff") for cell in header])
+    ).to_pylist()
     width = _usual_width(body) if body else len(names)
     used = max(
         (place + 1 for row in body for place, cell in enumerate(row.cells) if cell.strip()),

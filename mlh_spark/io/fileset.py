@@ -13,7 +13,7 @@ from mlh_spark.arrays.buffers import strings, to_arrow
 from mlh_spark.errors import InputError
 from mlh_spark.io.delimited import Delimited
 from mlh_spark.io.dialect import Mark, choose_decimal
-from mlh_spark.io.inspection import Inspected, Layout, inspect
+from mlh_spark.io.inspection import FileLayout, Inspected, inspect
 from mlh_spark.io.jsonl import JsonLines
 from mlh_spark.io.listing import DataFile, list_files
 from mlh_spark.io.options import Conventions, ReadOptions
@@ -30,7 +30,7 @@ class Part:
     """One file of the table."""
 
     file: DataFile
-    layout: Layout
+    layout: FileLayout
     packed: bool
     spelling: dict[str, str]  # this file's name for each column of the table that it holds
 
@@ -74,7 +74,7 @@ class Part:
             raise InputError(f"{self.file.path} does not fit the other files: {error}") from None
 
 
-class Survey(NamedTuple):
+class Inspection(NamedTuple):
     parts: list[Part]
     schema: pa.Schema
     conventions: Conventions
@@ -84,7 +84,7 @@ class Survey(NamedTuple):
 
 @dataclass(frozen=True)
 class FileSet:
-    """The files of a source. None is opened until `survey` is asked for."""
+    """The files of a source. None is opened until `inspection` is asked for."""
 
     store: Store
     path: str
@@ -118,16 +118,16 @@ class FileSet:
     def fields(self, names: Sequence[str]) -> pa.Schema:
         """These columns, for use. Doubts about the other columns do not matter."""
         for name in names:
-            if name in self.survey.doubts:
-                raise InputError(f"{self.path}: {self.survey.doubts[name]}")
-        return select_fields(self.survey.schema, names)
+            if name in self.inspection.doubts:
+                raise InputError(f"{self.path}: {self.inspection.doubts[name]}")
+        return select_fields(self.inspection.schema, names)
 
     def pieces(self, schema: pa.Schema) -> Iterator[Piece]:
-        for part in self.survey.parts:
+        for part in self.inspection.parts:
             yield from part.pieces(schema)
 
     @cached_property
-    def survey(self) -> Survey:
+    def inspection(self) -> Inspection:
         found = [one for file in self.files if (one := inspect(self.store, file, self.options))]
         if not found:
             raise InputError(f"{self.path} is empty")
@@ -143,7 +143,7 @@ class FileSet:
             doubts[name] = f"two columns are named {name!r}; rename one of them"
         guesses = {topic: note for one in reversed(found) for topic, note in one.notes.items()}
         notes = [*self.listing_notes, *guesses.values(), *_absent_columns(parts, types)]
-        return Survey(parts, schema, Conventions(decimal, self.options.na), notes, doubts)
+        return Inspection(parts, schema, Conventions(decimal, self.options.na), notes, doubts)
 
 
 def _of_one_format(found: list[Inspected]) -> list[Inspected]:

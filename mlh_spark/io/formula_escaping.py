@@ -11,11 +11,11 @@ _FORMULA = r"^'*[=+\-@\t\r]"
 _NEGATIVE = r"(?i)^'*-((\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|inf|infinity)$"
 
 
-def guard(cells: pa.Array) -> pa.Array:
+def escape_formulas(cells: pa.Array) -> pa.Array:
     return _replace_risky(cells, 0, "'")
 
 
-def unguard(cells: pa.Array) -> pa.Array:
+def unescape_formulas(cells: pa.Array) -> pa.Array:
     quoted = pc.starts_with(cells, "'")
     if not pc.any(quoted).as_py():
         return cells

@@ -16,14 +16,14 @@ from mlh_spark.io.text import (
     GZIP_MAGIC,
     HEAD_BYTES,
     MAX_LINE_BYTES,
-    Encoding,
+    TextEncoding,
     check_line_lengths,
     detect_encoding,
     end_of_lines,
     unpack_head,
 )
 
-Layout = parquet.Parquet | Delimited | JsonLines
+FileLayout = parquet.Parquet | Delimited | JsonLines
 
 _TOTAL = re.compile(
     rb'(?i)[\r\n]([,;\t]*"?(?:(?:grand )?totals?|sum|summe|gesamt):?"?[,;\t][^\r\n]*)[\s,;]*\Z'
@@ -40,7 +40,7 @@ _OTHER_KINDS = {
 @dataclass(frozen=True)
 class Inspected:
     file: DataFile
-    layout: Layout
+    layout: FileLayout
     packed: bool = False
     notes: dict[str, str] = field(default_factory=dict)  # by topic, to say each only once
     marks: dict[str, set[Mark]] = field(default_factory=dict)
@@ -96,10 +96,12 @@ def _read_head(store: Store, file: DataFile, length: int) -> tuple[bytes, bool]:
 
 def _read_text(
     store: Store, file: DataFile, options: ReadOptions, length: int
-) -> tuple[Encoding, str]:
+) -> tuple[TextEncoding, str]:
     """The whole lines in about the first `length` bytes, or in more if they are very long."""
     head, _ = _read_head(store, file, length)
-    encoding = Encoding(options.encoding) if options.encoding else detect_encoding(head, file.path)
+    encoding = (
+        TextEncoding(options.encoding) if options.encoding else detect_encoding(head, file.path)
+    )
     chunks = encoding.to_utf8([head], file.path)
     if len(head) < length:
         block = b"".join(chunks)

@@ -9,12 +9,12 @@ from typing import Any
 import pyarrow as pa
 
 from mlh_spark.errors import InputError
-from mlh_spark.io.text import Encoding, cut_blocks, end_of_lines
+from mlh_spark.io.text import TextEncoding, cut_blocks, end_of_lines
 
 
 @dataclass(frozen=True)
 class JsonLines:
-    encoding: Encoding
+    encoding: TextEncoding
     keys: tuple[str, ...]  # those at the start of any file of the source
     skip: int = 0
 

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from mlh_spark.arrays.arrow import joined_bytes, plain_type
 from mlh_spark.arrays.buffers import strings
 from mlh_spark.errors import InputError
-from mlh_spark.io.formula_escaping import guard
+from mlh_spark.io.formula_escaping import escape_formulas
 from mlh_spark.io.store import Store, sibling
 
 _BELOW_ROOT = re.compile("[^/]/[^/]")
@@ -108,7 +108,7 @@ def _cells(column: pa.Array) -> pa.Array:
     except (pa.ArrowNotImplementedError, pa.ArrowInvalid):  # nested values, or raw bytes
         values = column.to_pylist()
         text = pa.array([None if v is None else json.dumps(v, default=str) for v in values], "str")
-    text = guard(text)
+    text = escape_formulas(text)
     special = pc.match_substring_regex(text, '[",;\t\r\n]')
     if not pc.any(special).as_py():
         return text

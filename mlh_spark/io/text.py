@@ -28,7 +28,7 @@ _LINE_END = re.compile(rb"\r\n?|\n")
 
 
 @dataclass(frozen=True)
-class Encoding:
+class TextEncoding:
     """A file's encoding; the name None means ASCII so far, to be settled where that ends."""
 
     name: str | None
@@ -55,16 +55,16 @@ class Encoding:
                 ) from None
 
 
-def detect_encoding(head: bytes, path: str) -> Encoding:
+def detect_encoding(head: bytes, path: str) -> TextEncoding:
     for mark, name in _MARKS:
         if head.startswith(mark):
-            return Encoding(name)
+            return TextEncoding(name)
     even, odd = head[0:2000:2].count(0), head[1:2000:2].count(0)
     if max(even, odd) > min(len(head), 2000) / 10 + 4 * min(even, odd):
-        return Encoding("utf-16-be" if even > odd else "utf-16-le")
+        return TextEncoding("utf-16-be" if even > odd else "utf-16-le")
     if 0 in head[:2000]:
         raise InputError(f"{path} is damaged, or is not Parquet, CSV, TSV or JSON Lines")
-    return Encoding(None if head.isascii() else _guess_beyond_ascii(head, path))
+    return TextEncoding(None if head.isascii() else _guess_beyond_ascii(head, path))
 
 
 def _guess_beyond_ascii(sample: bytes, path: str) -> str:

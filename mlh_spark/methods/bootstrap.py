@@ -14,7 +14,7 @@ import numpy as np
 
 from mlh_spark.errors import InputError
 from mlh_spark.methods.problem import Estimate, Parameters, Problem
-from mlh_spark.methods.replicates import Workshop
+from mlh_spark.methods.replicates import ReplicateRunner
 from mlh_spark.methods.simulation import Simulation
 from mlh_spark.methods.steps import UNBOUNDED
 
@@ -30,9 +30,13 @@ class Replicates:
     """Fits one estimator to simulated data, and counts the failures."""
 
     def __init__(
-        self, workshop: Workshop, estimator: Estimator, start: Parameters, variance: float = 1.0
+        self,
+        runner: ReplicateRunner,
+        estimator: Estimator,
+        start: Parameters,
+        variance: float = 1.0,
     ) -> None:
-        self.workshop, self.variance = workshop, variance
+        self.runner, self.variance = runner, variance
         self._refit = partial(_refit, estimator, start)
         self.count = self.failed = 0
 
@@ -51,10 +55,10 @@ class Replicates:
         """For each point, the estimates of its numbered replicates; NaN where one fails."""
         jobs, ends = [], []
         for x, numbers in wanted:
-            model = Simulation.at(self.workshop.problem, x, self.variance)
+            model = Simulation.at(self.runner.problem, x, self.variance)
             jobs += [(replace(model, number=number), self._refit) for number in numbers]
             ends.append(len(jobs))
-        estimates = np.array(self.workshop.run(jobs))
+        estimates = np.array(self.runner.run(jobs))
         self.count += len(estimates)
         self.failed += int(np.isnan(estimates[:, 0]).sum())
         return np.split(estimates, ends[:-1])
@@ -84,7 +88,7 @@ def point_of(estimate: Estimate) -> np.ndarray:
 
 def is_finite(problem: Problem, estimate: Estimate) -> bool:
     """Whether the fit converged, and no covariate separates the response."""
-    errors = np.sqrt(np.diag(estimate.covariance)) * problem.forest.census.reach
+    errors = np.sqrt(np.diag(estimate.covariance)) * problem.forest.statistics.reach
     bounded = estimate.residual_variance is not None or (errors < UNBOUNDED).all()
     return bool(estimate.converged and bounded and np.isfinite(point_of(estimate)).all())
 
@@ -102,7 +106,7 @@ def with_bootstrap(problem: Problem, estimator: Estimator, estimate: Estimate, n
     require_finite(problem, estimate, "--bootstrap")
     log.info("%s bootstrap replicates", f"{n:,}")
     replicates = Replicates(
-        Workshop(problem),
+        ReplicateRunner(problem),
         estimate.refit or estimator,
         estimate.parameters,
         estimate.residual_variance or 1.0,

@@ -9,42 +9,44 @@ from dataclasses import replace
 
 import numpy as np
 
-from mlh_spark.core.convergence import Request
+from mlh_spark.core.convergence import SweepRequest
 from mlh_spark.core.propagation import MomentMatched
 from mlh_spark.methods.information import coefficient_covariance
 from mlh_spark.methods.problem import Estimate, Parameters, Problem
 from mlh_spark.methods.quasi import rough_start
 from mlh_spark.methods.search import maximise
-from mlh_spark.methods.steps import Slope, Space, joint_information
+from mlh_spark.methods.steps import Derivatives, Space, joint_information
 
 log = logging.getLogger(__name__)
 
 
-class Likelihood:
+class EpLikelihood:
     def __init__(self, problem: Problem, rule: MomentMatched) -> None:
         self.problem, self.rule = problem, rule
-        self.space = Space(problem.layout, problem.forest.census.reach)
+        self.space = Space(problem.layout, problem.forest.statistics.reach)
         self.astray = False
 
-    def __call__(self, x: np.ndarray, noise: float) -> Slope:
+    def __call__(self, x: np.ndarray, noise: float) -> Derivatives:
         forest, point = self.problem.forest, self.problem.layout.point(*self.space.split(x))
-        totals = forest.settle(Request(point, self.rule, noise, restart=self.astray))
-        value = forest.census.constant - (totals.gram[0, 0] + totals.log_determinant) / 2
-        self.astray = not np.isfinite(value + totals.unsettled)
+        totals = forest.converge_sites(SweepRequest(point, self.rule, noise, restart=self.astray))
+        value = forest.statistics.constant - (totals.gram[0, 0] + totals.log_determinant) / 2
+        self.astray = not np.isfinite(value + totals.remaining)
         score = (totals.squares[:, 0, 0] - totals.trace) / 2
         gradient = np.concatenate([totals.gram[0, 1:], score])
-        rounding = 1e-13 * (abs(value) + abs(forest.census.constant))
-        return Slope(value, gradient, joint_information(totals), totals.unsettled**0.5, rounding)
+        rounding = 1e-13 * (abs(value) + abs(forest.statistics.constant))
+        return Derivatives(
+            value, gradient, joint_information(totals), totals.remaining**0.5, rounding
+        )
 
 
 def fit(problem: Problem) -> Estimate:
     start = problem.start or rough_start(problem)
     rule = MomentMatched(problem.family)
-    likelihood = Likelihood(problem, rule)
+    likelihood = EpLikelihood(problem, rule)
     outcome = maximise(likelihood, np.concatenate(start), likelihood.space)
 
     log.info("standard errors")
-    exact = Likelihood(problem, replace(rule, observed_information=True))
+    exact = EpLikelihood(problem, replace(rule, observed_information=True))
     outcome = outcome._replace(slope=exact(outcome.x, outcome.goal))
     covariance, warnings = coefficient_covariance(likelihood, outcome, likelihood.space)
     return Estimate(

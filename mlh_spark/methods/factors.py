@@ -7,7 +7,7 @@ flat. L cannot leave a zero, though, so only a search in θ may declare an answe
 import numpy as np
 
 from mlh_spark.methods.layout import units
-from mlh_spark.methods.steps import Evaluate, Slope, Space, inverse
+from mlh_spark.methods.steps import Derivatives, Evaluate, Space, inverse
 
 
 class Factors(Space):
@@ -30,7 +30,7 @@ class Factors(Space):
         matrices = [factor @ factor.T for factor in self._factors(x)]
         return np.concatenate([self.split(x)[0], self.layout.theta(matrices)])
 
-    def evaluate(self, x: np.ndarray, noise: float) -> Slope:
+    def evaluate(self, x: np.ndarray, noise: float) -> Derivatives:
         slope, free = self._evaluate(self.unfolded(x), noise), len(x) - len(self.layout)
         jacobian, bend = np.eye(len(x)), np.zeros((len(x), len(x)))
         scores = self.layout.matrices(slope.gradient[free:])

@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlh_spark.core.convergence import Request
+from mlh_spark.core.convergence import SweepRequest
 from mlh_spark.core.sites import Exact
-from mlh_spark.core.sweep import Totals
+from mlh_spark.core.sweep import SweepTotals
 from mlh_spark.errors import InputError
 from mlh_spark.methods.problem import Estimate, Parameters, Problem
 from mlh_spark.methods.search import maximise
-from mlh_spark.methods.steps import Outcome, Slope, Space, inverse, variance_information
+from mlh_spark.methods.steps import Derivatives, SearchResult, Space, inverse, variance_information
 
 SCORING_ROUNDS = 5
 NO_RESIDUAL = (
@@ -24,46 +24,46 @@ NO_RESIDUAL = (
 )
 
 
-class Profile(NamedTuple):
+class ProfiledFit(NamedTuple):
     """The best β for one θ."""
 
-    totals: Totals
+    totals: SweepTotals
     beta: np.ndarray
     covariance: np.ndarray  # of β, in units of V
     residual: float  # the generalised sum of squares
     squares: np.ndarray  # (d,) minus its gradient in θ
 
 
-class Likelihood:
+class GaussianLikelihood:
     def __init__(self, problem: Problem, restricted: bool) -> None:
         self.problem, self.restricted = problem, restricted
-        self.rows = float(problem.forest.census.size.sum())
+        self.rows = float(problem.forest.statistics.size.sum())
         self.freedom = self.rows - restricted * len(problem.flat)
         # Sums of squares about the least-squares fit lose no digits to a large mean or trend.
         self.origin, self._fresh = problem.flat, False
         least_squares = self._profile(np.zeros(len(problem.layout)))
         self.origin, self._fresh = least_squares.beta, False
-        self.variation = problem.forest.census.scatter + least_squares.totals.gram[0, 0]
-        self._last: tuple[np.ndarray, Profile] | None = None
+        self.variation = problem.forest.statistics.scatter + least_squares.totals.gram[0, 0]
+        self._last: tuple[np.ndarray, ProfiledFit] | None = None
 
-    def _profile(self, theta: np.ndarray) -> Profile:
+    def _profile(self, theta: np.ndarray) -> ProfiledFit:
         forest, point = self.problem.forest, self.problem.layout.point(self.origin, theta, True)
-        totals = forest.settle(Request(point, Exact(), restart=not self._fresh))
+        totals = forest.converge_sites(SweepRequest(point, Exact(), restart=not self._fresh))
         self._fresh = True
         covariance = inverse(totals.gram[1:, 1:])
         at_best = np.append(1, -covariance @ totals.gram[0, 1:])
-        residual = forest.census.scatter + totals.gram[0] @ at_best
+        residual = forest.statistics.scatter + totals.gram[0] @ at_best
         squares = at_best @ totals.squares @ at_best
-        return Profile(totals, self.origin - at_best[1:], covariance, residual, squares)
+        return ProfiledFit(totals, self.origin - at_best[1:], covariance, residual, squares)
 
-    def profile(self, theta: np.ndarray) -> Profile:
+    def profile(self, theta: np.ndarray) -> ProfiledFit:
         if self._last is None or not np.array_equal(self._last[0], theta):
             self._last = theta, self._profile(theta)
         if self._last[1].residual <= 1e-14 * self.variation:
             raise InputError(NO_RESIDUAL)
         return self._last[1]
 
-    def slope(self, profile: Profile) -> Slope:
+    def slope(self, profile: ProfiledFit) -> Derivatives:
         totals, variance = profile.totals, profile.residual / self.freedom
         deviance = self.freedom * (1 + np.log(2 * np.pi * variance)) + totals.log_determinant
         trace = totals.trace
@@ -76,9 +76,11 @@ class Likelihood:
         overlap = max(2 * self.rows, trace @ inverse(information) @ trace / 0.99)
         information -= np.outer(trace, trace) / overlap
         score = (profile.squares / variance - trace) / 2
-        return Slope(-deviance / 2, score, information, rounding=1e-13 * self.variation / variance)
+        return Derivatives(
+            -deviance / 2, score, information, rounding=1e-13 * self.variation / variance
+        )
 
-    def __call__(self, theta: np.ndarray, noise: float) -> Slope:
+    def __call__(self, theta: np.ndarray, noise: float) -> Derivatives:
         return self.slope(self.profile(theta))
 
     def first_theta(self) -> np.ndarray:
@@ -97,7 +99,7 @@ class Likelihood:
             theta = space.project(theta + step / max(variance_ratio, 0.01))
         return theta
 
-    def estimate(self, outcome: Outcome) -> Estimate:
+    def estimate(self, outcome: SearchResult) -> Estimate:
         profile = self.profile(outcome.x)
         variance = profile.residual / self.freedom
         return Estimate(
@@ -115,10 +117,10 @@ class Likelihood:
 
 
 def fit_reml(problem: Problem) -> Estimate:
-    likelihood = Likelihood(problem, restricted=True)
+    likelihood = GaussianLikelihood(problem, restricted=True)
     return likelihood.maximised(likelihood.first_theta())
 
 
 def fit_ml(problem: Problem) -> Estimate:
-    likelihood = Likelihood(problem, restricted=False)
+    likelihood = GaussianLikelihood(problem, restricted=False)
     return likelihood.maximised(likelihood.first_theta())

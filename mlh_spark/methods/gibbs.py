@@ -13,7 +13,7 @@ import numpy as np
 from mlh_spark.cells.cells import Cells
 from mlh_spark.cells.shards import Shard
 from mlh_spark.core import mixing
-from mlh_spark.core.convergence import Request, Solver
+from mlh_spark.core.convergence import SweepRequest, TreeSolver
 from mlh_spark.core.sampler import Target, run_chain
 from mlh_spark.core.whitening import Reference
 from mlh_spark.errors import InputError
@@ -69,9 +69,9 @@ def _cells(problem: Problem) -> Cells:
 
 def _target(problem: Problem, start: Estimate, shard: Shard) -> Target:
     """The posterior, with the sites of the fast fit to guide the proposals."""
-    settings, census = Settings.of(problem.options), problem.forest.census
-    solver = Solver(shard.tree)
-    solver.settle(Request(problem.layout.point(*start.parameters), start.rule))
+    settings, statistics = Settings.of(problem.options), problem.forest.statistics
+    solver = TreeSolver(shard.tree)
+    solver.converge_sites(SweepRequest(problem.layout.point(*start.parameters), start.rule))
     assert solver.warm is not None
     sites = [state.sites for state in solver.warm]
     to_prior = problem.forest.coordinates.fixed / settings.prior_sd
@@ -81,14 +81,14 @@ def _target(problem: Problem, start: Estimate, shard: Shard) -> Target:
         [block.depth for block in problem.layout.blocks],
         settings.prior_shape,
         settings.prior_rate,
-        float(census.size.sum()),
-        census.scatter,
+        float(statistics.size.sum()),
+        statistics.scatter,
     )
 
 
 def _first_logs(problem: Problem, target: Target, start: Estimate) -> np.ndarray:
     """The fast fit's log variances, kept off 0 as the prior would keep them."""
-    variances, counts = start.parameters.theta, problem.forest.census.nodes[target.depths]
+    variances, counts = start.parameters.theta, problem.forest.statistics.nodes[target.depths]
     if start.residual_variance is not None:
         variances = np.append(variances, 1) * start.residual_variance
         counts = np.append(counts, target.rows)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mlh_spark.core.convergence import Request
+from mlh_spark.core.convergence import SweepRequest
 from mlh_spark.core.sites import Exact
 from mlh_spark.encoding.frozen import Encoding
 from mlh_spark.errors import InputError
@@ -27,20 +27,20 @@ def estimable(layout: Layout, forest: Forest, encoding: Encoding) -> tuple[Layou
 
 
 def _why_not(block: Block, layout: Layout, forest: Forest, encoding: Encoding) -> str | None:
-    census, depth = forest.census, block.depth
-    nodes, size = census.nodes[depth], census.size[depth:].sum()
+    statistics, depth = forest.statistics, block.depth
+    nodes, size = statistics.nodes[depth], statistics.size[depth:].sum()
     if nodes == 1:
         return "it has a single group"
     for above in layout.blocks:
         between = slice(above.depth, depth)
-        repeats = (census.nodes[between] == nodes).all() and not census.size[between].any()
+        repeats = (statistics.nodes[between] == nodes).all() and not statistics.size[between].any()
         if above.depth < depth and repeats and set(block.terms) <= set(above.terms):
             parent = encoding.levels[above.depth - 1].name
             return f"it repeats {parent!r}, one group in each, so that level gets their sum"
-    single = size == nodes == census.rows[depth:].sum() and encoding.family != "poisson"
-    if single and (encoding.family == "binomial" or size == census.size.sum()):
+    single = size == nodes == statistics.rows[depth:].sum() and encoding.family != "poisson"
+    if single and (encoding.family == "binomial" or size == statistics.size.sum()):
         return "each of its groups has one row, so it cannot be told from that row's own noise"
-    if nodes <= len(census.reach) and _absorbed(block, layout, forest):
+    if nodes <= len(statistics.reach) and _absorbed(block, layout, forest):
         return "the fixed effects already give each of its groups its own value"
     return None
 
@@ -48,8 +48,8 @@ def _why_not(block: Block, layout: Layout, forest: Forest, encoding: Encoding) -
 def _absorbed(block: Block, layout: Layout, forest: Forest) -> bool:
     """Whether least squares on the fixed columns leaves nothing of the block's own columns."""
     alone = Layout(layout.levels, layout.terms, (block,))
-    point = alone.point(np.zeros(len(forest.census.reach)), alone.uniform(0), all_columns=True)
-    totals = forest.settle(Request(point, Exact(), restart=True))
+    point = alone.point(np.zeros(len(forest.statistics.reach)), alone.uniform(0), all_columns=True)
+    totals = forest.converge_sites(SweepRequest(point, Exact(), restart=True))
     explained = np.einsum(
         "aij,ij->a", totals.squares[:, 1:, 1:], np.linalg.inv(totals.gram[1:, 1:])
     )
@@ -89,7 +89,7 @@ def remarks(problem: Problem, estimate: Estimate, encoding: Encoding) -> list[st
 def _separating(problem: Problem, estimate: Estimate, encoding: Encoding) -> str:
     """The terms that make up the directions of β in which the likelihood has no curvature left."""
     variances, axes = np.linalg.eigh(estimate.covariance)
-    spread = np.sqrt(np.abs(variances)) * (problem.forest.census.reach @ np.abs(axes))
+    spread = np.sqrt(np.abs(variances)) * (problem.forest.statistics.reach @ np.abs(axes))
     to_user = problem.forest.coordinates.fixed
     column_sizes = np.linalg.norm(np.linalg.inv(to_user), axis=0)
     shares = np.abs(to_user @ axes[:, spread > 3 * UNBOUNDED]) * column_sizes[:, None]

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from mlh_spark.methods.steps import Evaluate, Outcome, Space, inverse
+from mlh_spark.methods.steps import Evaluate, SearchResult, Space, inverse
 
 FLAT = "the likelihood is flat in the variances, so the standard errors treat them as known"
 
 
 def coefficient_covariance(
-    evaluate: Evaluate, outcome: Outcome, space: Space
+    evaluate: Evaluate, outcome: SearchResult, space: Space
 ) -> tuple[np.ndarray, tuple[str, ...]]:
     """The β block of the inverse observed information, and any warning.
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mlh_spark.core.sites import Taylor
-from mlh_spark.methods.gaussian import Likelihood, Profile
+from mlh_spark.methods.gaussian import GaussianLikelihood, ProfiledFit
 from mlh_spark.methods.problem import Estimate, Problem
 from mlh_spark.methods.quasi import fit_quasi
 
@@ -21,7 +21,7 @@ def fit_gaussian(problem: Problem) -> Estimate:
 
     EM alone slows down without limit as a variance nears 0.
     """
-    likelihood = Likelihood(problem, restricted=False)
+    likelihood = GaussianLikelihood(problem, restricted=False)
     theta = likelihood.first_theta()
     profile = likelihood.profile(theta)
     variance = profile.residual / likelihood.rows
@@ -37,15 +37,15 @@ def fit_gaussian(problem: Problem) -> Estimate:
 
 
 def em_step(
-    problem: Problem, profile: Profile, theta: np.ndarray, variance: float
+    problem: Problem, profile: ProfiledFit, theta: np.ndarray, variance: float
 ) -> tuple[np.ndarray, float]:
     """Equations 14 and 15 from a sweep's sums: the new θ = Γ / V and the new V."""
-    layout, census, trace = problem.layout, problem.forest.census, profile.totals.trace
+    layout, statistics, trace = problem.layout, problem.forest.statistics, profile.totals.trace
     errors = profile.residual - theta @ profile.squares
-    new_variance = (errors + variance * theta @ trace) / census.size.sum()
+    new_variance = (errors + variance * theta @ trace) / statistics.size.sum()
     scores = layout.matrices(profile.squares / variance - trace)
     updated = [
-        matrix + matrix @ score @ matrix / census.nodes[block.depth]
+        matrix + matrix @ score @ matrix / statistics.nodes[block.depth]
         for block, matrix, score in zip(layout.blocks, layout.matrices(theta), scores, strict=True)
     ]
     return layout.theta(updated) * variance / new_variance, float(new_variance)

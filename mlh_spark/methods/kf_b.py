@@ -25,7 +25,7 @@ from mlh_spark.methods.bootstrap import (
     require_finite,
 )
 from mlh_spark.methods.problem import Estimate, Parameters, Problem
-from mlh_spark.methods.replicates import Workshop, quietly
+from mlh_spark.methods.replicates import ReplicateRunner, quietly
 from mlh_spark.methods.steps import Space
 
 log = logging.getLogger(__name__)
@@ -73,14 +73,14 @@ class Correction:
 
 
 def fit(problem: Problem) -> Estimate:
-    workshop = Workshop(problem)
-    problem = workshop.problem
+    runner = ReplicateRunner(problem)
+    problem = runner.problem
     with quietly():
         biased = kf.fit(problem)
         require_finite(problem, biased, "method kf-b")
         guess = ep.fit(replace(problem, start=biased.parameters))  # only shortens the way
-    replicates = Replicates(workshop, kf.fit, biased.parameters)
-    space = Space(problem.layout, problem.forest.census.reach, radius=1.0)
+    replicates = Replicates(runner, kf.fit, biased.parameters)
+    space = Space(problem.layout, problem.forest.statistics.reach, radius=1.0)
     x = point_of(guess if is_finite(problem, guess) else biased)
     trajectory, steps = [point_of(biased), x], list[float]()
     given = problem.options.replicates

@@ -14,16 +14,16 @@ from itertools import product
 import numpy as np
 
 from mlh_spark.cells.cells import Cells, Sums
-from mlh_spark.cells.sampling import cell_keys, whole
-from mlh_spark.core.convergence import Request
+from mlh_spark.cells.sampling import cell_keys, whole_numbers
+from mlh_spark.core.convergence import SweepRequest
 from mlh_spark.core.draws import Purpose, binomial_quantile, uniforms
 from mlh_spark.core.families import Family
-from mlh_spark.core.sites import Rule, Sites, Situation, Taylor
+from mlh_spark.core.sites import Rule, SiteInputs, Sites, Taylor
 from mlh_spark.core.tree import Groups
 from mlh_spark.errors import InputError
 from mlh_spark.methods import kf
 from mlh_spark.methods.problem import Estimate, Parameters, Problem
-from mlh_spark.methods.replicates import Workshop, quietly
+from mlh_spark.methods.replicates import ReplicateRunner, quietly
 from mlh_spark.methods.steps import Space, inverse
 
 log = logging.getLogger(__name__)
@@ -41,10 +41,10 @@ MAX_STEPS, ROUGH, FINE = 50, 1e-2, 1e-4  # for β; the last two in standard erro
 
 def fit(problem: Problem) -> Estimate:
     given = problem.options.grid and _axes(problem, problem.options.grid)
-    workshop = Workshop(problem)
+    runner = ReplicateRunner(problem)
     with quietly():
-        first = kf.fit(workshop.problem).parameters
-    grid = Grid(workshop, first.beta)
+        first = kf.fit(runner.problem).parameters
+    grid = GridSearch(runner, first.beta)
     if given:
         best = grid.best(list(product(*given)))
     else:
@@ -68,21 +68,21 @@ def fit(problem: Problem) -> Estimate:
     )
 
 
-class Grid:
+class GridSearch:
     """The held-out log-likelihood of the points tried so far, without its constant."""
 
-    def __init__(self, workshop: Workshop, beta: np.ndarray) -> None:
-        self.workshop, self.beta = workshop, beta
+    def __init__(self, runner: ReplicateRunner, beta: np.ndarray) -> None:
+        self.runner, self.beta = runner, beta
         self.scores: dict[Sds, float] = {}
 
     def best(self, points: Sequence[Sds]) -> Sds:
-        problem = self.workshop.problem
+        problem = self.runner.problem
         new = [point for point in dict.fromkeys(points) if point not in self.scores]
         if new:
             log.info("scoring %d grid points", len(new))
         split = partial(hold_out, problem.family, problem.options.seed)
         jobs = [(split, partial(_score, Parameters(self.beta, np.square(sds)))) for sds in new]
-        self.scores.update(zip(new, self.workshop.run(jobs), strict=True))
+        self.scores.update(zip(new, self.runner.run(jobs), strict=True))
         if not any(self.scores.values()):
             raise InputError(
                 "method kf-c has nothing to score: there are too few rows and none was held out, "
@@ -91,7 +91,7 @@ class Grid:
         return max(points, key=self.scores.__getitem__)
 
 
-def _refine(grid: Grid, centre: Sds) -> Sds:
+def _refine(grid: GridSearch, centre: Sds) -> Sds:
     """A pattern search. A move tries each level up and down, so its cost is linear in the depth."""
 
     def scaled(factors: np.ndarray) -> Sds:
@@ -154,7 +154,10 @@ def _flat_warning(scores: dict[Sds, float]) -> tuple[str, ...]:
 
 def hold_out(family: Family, seed: int, cells: Cells) -> Cells:
     """Each cell's training rows, then its held-out rows."""
-    size, total = whole(cells.sums.size, "held out"), whole(cells.sums.total, "held out")
+    size, total = (
+        whole_numbers(cells.sums.size, "held out"),
+        whole_numbers(cells.sums.total, "held out"),
+    )
     keys, share = cell_keys(cells), np.full(len(cells), HELD_OUT)
     first, second = (uniforms(keys, seed, Purpose.HOLD_OUT, stream) for stream in (0, 1))
     if family.name == "binomial":
@@ -181,12 +184,12 @@ class Training:
     def warm_up(self) -> tuple[Rule, ...]:
         return (self,)
 
-    def sites(self, situation: Situation) -> Sites:
-        sites = Taylor(self.family).sites(situation._replace(groups=_half(situation.groups, 0)))
+    def sites(self, inputs: SiteInputs) -> Sites:
+        sites = Taylor(self.family).sites(inputs._replace(groups=_half(inputs.groups, 0)))
         if self.scored:
             assert sites.pivot is not None
-            held = _half(situation.groups, 1)
-            predictor = held.predictor(situation.beta) + sites.pivot[held.group]
+            held = _half(inputs.groups, 1)
+            predictor = held.predictor(inputs.beta) + sites.pivot[held.group]
             cumulant = self.family.on_grid(predictor[None, None], np.zeros((1, 1)))[0].ravel()
             sites.gram[0, 0] = -2 * (held.total @ predictor - held.size @ cumulant)
         return sites
@@ -202,7 +205,9 @@ def _score(start: Parameters, problem: Problem) -> float:
     beta = _coefficients(problem, Training(problem.family), start, ROUGH)[0]
     point = problem.layout.point(beta, start.theta)
     without, scored = (
-        problem.forest.settle(Request(point, Training(problem.family, flag), restart=True))
+        problem.forest.converge_sites(
+            SweepRequest(point, Training(problem.family, flag), restart=True)
+        )
         for flag in (False, True)
     )
     return float(without.gram[0, 0] - scored.gram[0, 0]) / 2
@@ -213,15 +218,17 @@ def _coefficients(
 ) -> tuple[np.ndarray, np.ndarray, bool]:
     """Solve the weighted normal equations at a fixed θ: β, its covariance, and whether it rests."""
     (beta, theta), size = start, 10.0
-    space = Space(problem.layout, problem.forest.census.reach)
+    space = Space(problem.layout, problem.forest.statistics.reach)
     ridge = 1e-9 * np.eye(len(beta))  # all rows of a rare category may be held out
     for _ in range(MAX_STEPS):
         noise = max(size / 10, goal / 5)
-        totals = problem.forest.settle(Request(problem.layout.point(beta, theta), rule, noise))
+        totals = problem.forest.converge_sites(
+            SweepRequest(problem.layout.point(beta, theta), rule, noise)
+        )
         covariance = inverse(totals.gram[1:, 1:] + ridge)
         step = covariance @ totals.gram[0, 1:]
         size = math.sqrt(max(step @ totals.gram[0, 1:], 0))
         beta = beta + step * space.trusted_share(np.append(beta, theta), np.append(step, 0 * theta))
-        if max(size, math.sqrt(totals.unsettled)) <= goal:
+        if max(size, math.sqrt(totals.remaining)) <= goal:
             return beta, covariance, True
     return beta, covariance, False

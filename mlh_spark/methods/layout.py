@@ -22,8 +22,8 @@ class Block(NamedTuple):
     root: np.ndarray  # (k, k) Θ = root · (the covariance in the user's units) · root'
 
     @staticmethod
-    def of(depth: int, terms: Sequence[int], random_root: np.ndarray) -> "Block":
-        return Block(depth, tuple(terms), *np.linalg.qr(random_root[:, list(terms)]))
+    def of(depth: int, terms: Sequence[int], random_qr: np.ndarray) -> "Block":
+        return Block(depth, tuple(terms), *np.linalg.qr(random_qr[:, list(terms)]))
 
 
 @dataclass(frozen=True)

@@ -14,12 +14,12 @@ import numpy as np
 from mlh_spark.cells.shards import Shard
 from mlh_spark.core.families import Family
 from mlh_spark.core.integration import integrate, place_and_integrate
-from mlh_spark.core.sweep import Point, Totals
+from mlh_spark.core.sweep import Point, SweepTotals
 from mlh_spark.methods import ep
 from mlh_spark.methods.information import coefficient_covariance
 from mlh_spark.methods.problem import Estimate, Parameters, Problem
 from mlh_spark.methods.search import RUNAWAY, maximise
-from mlh_spark.methods.steps import Slope, Space, inverse, joint_information, root
+from mlh_spark.methods.steps import Derivatives, Space, inverse, joint_information, root
 
 log = logging.getLogger(__name__)
 
@@ -33,7 +33,7 @@ class Share(NamedTuple):
 
     value: float
     gradient: np.ndarray
-    totals: Totals
+    totals: SweepTotals
 
     def merge(self, other: "Share") -> "Share":
         return Share(
@@ -41,29 +41,31 @@ class Share(NamedTuple):
         )
 
 
-class Likelihood:
+class IntegratedLikelihood:
     """The exact value and gradient. The information, which only steers, is `ep`'s."""
 
     def __init__(self, problem: Problem, care: float = 1.0) -> None:
         self.problem, self.care = problem, care
-        self.space = Space(problem.layout, problem.forest.census.reach)
+        self.space = Space(problem.layout, problem.forest.statistics.reach)
 
-    def __call__(self, x: np.ndarray, noise: float = 0.0) -> Slope:
-        problem, constant = self.problem, self.problem.forest.census.constant
+    def __call__(self, x: np.ndarray, noise: float = 0.0) -> Derivatives:
+        problem, constant = self.problem, self.problem.forest.statistics.constant
         point = problem.layout.point(*self.space.split(x))
         share = problem.forest.fold(partial(_share, problem.family, point, self.care), Share.merge)
         rounding = 1e-13 * (abs(share.value) + abs(constant))
         information = joint_information(share.totals)
-        return Slope(constant + share.value, share.gradient, information, rounding=rounding)
+        return Derivatives(constant + share.value, share.gradient, information, rounding=rounding)
 
-    def observed(self, x: np.ndarray, here: Slope) -> Slope:
+    def observed(self, x: np.ndarray, here: Derivatives) -> Derivatives:
         """The slope with the observed information for β, from differences of the gradient."""
         problem, (beta, theta) = self.problem, self.space.split(x)
         count = len(beta)
         if not count:
             return here
         steps = np.linalg.inv(root(here.information[:count, :count]))
-        steps *= DIFFERENCE / np.maximum(np.abs(steps) @ problem.forest.census.reach, 1)[:, None]
+        steps *= (
+            DIFFERENCE / np.maximum(np.abs(steps) @ problem.forest.statistics.reach, 1)[:, None]
+        )
         point = problem.layout.point(beta, theta)
         changes = problem.forest.fold(partial(_changes, problem.family, point, steps), operator.add)
         curvature = np.linalg.solve(steps, changes[:, :count])
@@ -77,12 +79,12 @@ def fit(problem: Problem) -> Estimate:
     if start.parameters.theta.max() > RUNAWAY / 10:
         return replace(start, converged=False, log_likelihood=None, warnings=(NO_MAXIMUM,))
     log.info("the exact likelihood")
-    likelihood = Likelihood(problem)
+    likelihood = IntegratedLikelihood(problem)
     outcome = maximise(likelihood, np.concatenate(start.parameters), likelihood.space)
     here = likelihood(outcome.x)
 
     log.info("standard errors, and a check on finer grids")
-    error = _difference(here, Likelihood(problem, care=2.0)(outcome.x))
+    error = _difference(here, IntegratedLikelihood(problem, care=2.0)(outcome.x))
     outcome = outcome._replace(slope=likelihood.observed(outcome.x, here))
     covariance, warnings = coefficient_covariance(likelihood, outcome, likelihood.space)
     if not error < ALLOWED_ERROR:
@@ -101,7 +103,7 @@ def fit(problem: Problem) -> Estimate:
     )
 
 
-def _difference(one: Slope, other: Slope) -> float:
+def _difference(one: Derivatives, other: Derivatives) -> float:
     """Between the values, or between the maxima that the gradients imply, in standard errors."""
     change = one.gradient - other.gradient
     distance = np.sqrt(change @ inverse(one.information) @ change)

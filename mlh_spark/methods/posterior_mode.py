@@ -9,17 +9,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from mlh_spark.methods.gaussian import Likelihood
+from mlh_spark.methods.gaussian import GaussianLikelihood
 from mlh_spark.methods.problem import Estimate, Problem
-from mlh_spark.methods.steps import Slope
+from mlh_spark.methods.steps import Derivatives
 
 
-class Posterior(Likelihood):
+class PenalisedLikelihood(GaussianLikelihood):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem, restricted=False)
         self.freedom += 2 * (1 + len(problem.layout))
 
-    def __call__(self, theta: np.ndarray, noise: float) -> Slope:
+    def __call__(self, theta: np.ndarray, noise: float) -> Derivatives:
         slope = super().__call__(theta, noise)
         return slope._replace(
             value=slope.value - 2 * np.log1p(theta).sum(), gradient=slope.gradient - 2 / (1 + theta)
@@ -27,7 +27,7 @@ class Posterior(Likelihood):
 
 
 def fit(problem: Problem) -> Estimate:
-    posterior = Posterior(problem)
+    posterior = PenalisedLikelihood(problem)
     estimate = posterior.maximised(posterior.first_theta())
     # The prior peaks at 0, so with few groups a level can have a second, higher mode there.
     for level in range(len(problem.layout)):

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from mlh_spark.cells.cells import Cells
-from mlh_spark.cells.shards import Census, Coordinates, Shard
-from mlh_spark.core.convergence import Request
+from mlh_spark.cells.shards import CellStatistics, Coordinates, Shard
+from mlh_spark.core.convergence import SweepRequest
 from mlh_spark.core.families import Family
 from mlh_spark.core.sites import Rule
-from mlh_spark.core.sweep import Totals
+from mlh_spark.core.sweep import SweepTotals
 from mlh_spark.methods.layout import Layout
 from mlh_spark.methods.options import Options
 from mlh_spark.methods.tasks import Tasks
@@ -26,13 +26,13 @@ class Forest(Protocol):
     def coordinates(self) -> Coordinates: ...
 
     @property
-    def census(self) -> Census: ...
+    def statistics(self) -> CellStatistics: ...
 
     @property
     def cells(self) -> Cells | None:
         """All the cells, on the plans that hold them in memory."""
 
-    def settle(self, request: Request) -> Totals:
+    def converge_sites(self, request: SweepRequest) -> SweepTotals:
         """Bring the sites to rest at the request's parameters, and add up the statistics."""
 
     def fold(self, function: Callable[[Shard], T], merge: Callable[[T, T], T]) -> T:

@@ -10,11 +10,11 @@ from functools import partial
 
 import numpy as np
 
-from mlh_spark.core.convergence import Request
+from mlh_spark.core.convergence import SweepRequest
 from mlh_spark.core.sites import Rule, Taylor
 from mlh_spark.methods.problem import Estimate, Parameters, Problem
 from mlh_spark.methods.search import MAX_STEPS, solve
-from mlh_spark.methods.steps import Slope, Space, inverse, joint_information
+from mlh_spark.methods.steps import Derivatives, Space, inverse, joint_information
 
 FIRST_VARIANCE = 0.3
 ROUGH_ROUNDS, ROUGH_STEP = 10, 0.2
@@ -27,7 +27,7 @@ def fit_quasi(
     level: int = logging.INFO,
 ) -> Estimate:
     """Solve the equations. `level` is that of the progress messages."""
-    space = Space(problem.layout, problem.forest.census.reach, level)
+    space = Space(problem.layout, problem.forest.statistics.reach, level)
     start = problem.start or Parameters(problem.flat, problem.layout.uniform(FIRST_VARIANCE))
     evaluate = partial(_equations, problem, rule, space)
     outcome = solve(evaluate, np.concatenate(start), space, max_steps)
@@ -42,13 +42,13 @@ def fit_quasi(
 
 
 def rough_start(problem: Problem) -> Parameters:
-    """A few scoring steps on barely settled Taylor sites: near enough to start from.
+    """A few scoring steps on barely converged Taylor sites: near enough to start from.
 
     One sweep a step serves sparse nodes. Rich ones are swept until they lag by about their own sd,
     or the lag would pass for variance and feed on itself.
     """
-    noise = float(np.sqrt(problem.forest.census.nodes.sum()))
-    space = Space(problem.layout, problem.forest.census.reach)
+    noise = float(np.sqrt(problem.forest.statistics.nodes.sum()))
+    space = Space(problem.layout, problem.forest.statistics.reach)
     x = np.concatenate([problem.flat, problem.layout.uniform(FIRST_VARIANCE)])
     for _ in range(ROUGH_ROUNDS):
         here = _equations(problem, Taylor(problem.family), space, x, noise)
@@ -60,11 +60,13 @@ def rough_start(problem: Problem) -> Parameters:
     return Parameters(*space.split(x))
 
 
-def _equations(problem: Problem, rule: Rule, space: Space, x: np.ndarray, noise: float) -> Slope:
+def _equations(
+    problem: Problem, rule: Rule, space: Space, x: np.ndarray, noise: float
+) -> Derivatives:
     point = problem.layout.point(*space.split(x), all_columns=True)
-    totals = problem.forest.settle(Request(point, rule, noise))
+    totals = problem.forest.converge_sites(SweepRequest(point, rule, noise))
     # Score Γ at the β that solves the normal equations, so that an error in β does not inflate it.
     at_best = np.append(1, -inverse(totals.gram[1:, 1:]) @ totals.gram[0, 1:])
     score = (at_best @ totals.squares @ at_best - totals.trace) / 2
     gradient = np.concatenate([totals.gram[0, 1:], score])
-    return Slope(np.nan, gradient, joint_information(totals), np.sqrt(totals.unsettled))
+    return Derivatives(np.nan, gradient, joint_information(totals), np.sqrt(totals.remaining))

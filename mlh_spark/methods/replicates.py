@@ -13,9 +13,9 @@ from itertools import chain
 from typing import TypeVar
 
 from mlh_spark.cells.cells import Cells
-from mlh_spark.cells.shards import Census, Coordinates, Shard
-from mlh_spark.core.convergence import Request, Solver
-from mlh_spark.core.sweep import Totals
+from mlh_spark.cells.shards import CellStatistics, Coordinates, Shard
+from mlh_spark.core.convergence import SweepRequest, TreeSolver
+from mlh_spark.core.sweep import SweepTotals
 from mlh_spark.methods.problem import Problem
 from mlh_spark.methods.tasks import Item, Result
 
@@ -27,7 +27,7 @@ Job = tuple[Callable[[Cells], Cells], Callable[[Problem], T]]
 CELLS_A_TASK = 500_000  # small fits share a task up to this much work, which hides its overhead
 
 
-class Workshop:
+class ReplicateRunner:
     """Runs jobs. Its `problem` is held in memory wherever the jobs are."""
 
     def __init__(self, problem: Problem) -> None:
@@ -87,15 +87,15 @@ class TaskForest:
         return Shard.of_subtrees(self.cells, self.coordinates)
 
     @cached_property
-    def _solver(self) -> Solver:
-        return Solver(self._shard.tree)
+    def _solver(self) -> TreeSolver:
+        return TreeSolver(self._shard.tree)
 
     @property
-    def census(self) -> Census:
-        return self._shard.census
+    def statistics(self) -> CellStatistics:
+        return self._shard.statistics
 
-    def settle(self, request: Request) -> Totals:
-        return self._solver.settle(request)
+    def converge_sites(self, request: SweepRequest) -> SweepTotals:
+        return self._solver.converge_sites(request)
 
     def fold(self, function: Callable[[Shard], T], merge: Callable[[T, T], T]) -> T:
         return function(self._shard)

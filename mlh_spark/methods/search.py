@@ -10,7 +10,7 @@ import logging
 import numpy as np
 
 from mlh_spark.methods.factors import Factors
-from mlh_spark.methods.steps import Evaluate, Outcome, Slope, Space, root
+from mlh_spark.methods.steps import Derivatives, Evaluate, SearchResult, Space, root
 
 log = logging.getLogger(__name__)
 
@@ -24,7 +24,7 @@ CLOSE_ENOUGH = 0.01  # standard errors, for a search that rounding stops short o
 RUNAWAY = 1e4  # a variance on the link's scale past which the search gives up
 
 
-def maximise(evaluate: Evaluate, x: np.ndarray, space: Space, noise: float = 1.0) -> Outcome:
+def maximise(evaluate: Evaluate, x: np.ndarray, space: Space, noise: float = 1.0) -> SearchResult:
     """Find the maximum. With covariance matrices, a slow search in θ takes turns with one in L."""
     if len(space.layout) == len(space.layout.blocks):
         return _ascend(evaluate, x, space, noise, [], MAX_STEPS)
@@ -41,7 +41,7 @@ def maximise(evaluate: Evaluate, x: np.ndarray, space: Space, noise: float = 1.0
 
 def _ascend(
     evaluate: Evaluate, x: np.ndarray, space: Space, noise: float, steps: list[float], most: int
-) -> Outcome:
+) -> SearchResult:
     """Quasi-Newton ascent, which appends to `steps`.
 
     The Hessian is R C R', where R R' is the information at the present x. That follows the fast
@@ -50,25 +50,25 @@ def _ascend(
     here, correction, first = evaluate(x, noise), np.eye(len(x)), len(steps)
     while True:
         if not np.isfinite(here.value + here.noise):
-            return Outcome(x, here._replace(information=np.eye(len(x))), np.inf, False, steps)
+            return SearchResult(x, here._replace(information=np.eye(len(x))), np.inf, False, steps)
         factor = root(here.information)
         hessian = factor @ correction @ factor.T
         target = space.target(x, here.gradient, hessian)
         size, goal = _length(target - x, hessian), space.goal(hessian)
         _report(space, steps, size)
         if max(size, here.noise) <= goal:
-            return Outcome(target, here, goal, True, steps)
+            return SearchResult(target, here, goal, True, steps)
         if len(steps) - first > most or _ran_away(space, x):
-            return Outcome(x, here, goal, False, steps)
+            return SearchResult(x, here, goal, False, steps)
         if _stalled(steps[first:]):
-            return Outcome(x, here, goal, True, steps)
+            return SearchResult(x, here, goal, True, steps)
         if here.noise > size:
             here = evaluate(x, _allowed_noise(size, goal))
             continue
         found = _line_search(evaluate, x, here, target - x, space, _allowed_noise(size, goal))
         if found is None:
             if np.array_equal(correction, np.eye(len(x))) and here.noise <= goal:
-                return Outcome(x, here, goal, size < CLOSE_ENOUGH, steps)
+                return SearchResult(x, here, goal, size < CLOSE_ENOUGH, steps)
             here, correction = evaluate(x, goal / 5), np.eye(len(x))
             continue
         moved, there = found
@@ -84,8 +84,13 @@ def _allowed_noise(size: float, goal: float) -> float:
 
 
 def _line_search(
-    evaluate: Evaluate, x: np.ndarray, here: Slope, step: np.ndarray, space: Space, noise: float
-) -> tuple[np.ndarray, Slope] | None:
+    evaluate: Evaluate,
+    x: np.ndarray,
+    here: Derivatives,
+    step: np.ndarray,
+    space: Space,
+    noise: float,
+) -> tuple[np.ndarray, Derivatives] | None:
     share, promised = space.trusted_share(x, step), here.gradient @ step
     for _ in range(12 if promised > 0 else 0):
         moved = x + share * step
@@ -116,7 +121,7 @@ def _secant_update(matrix: np.ndarray, step: np.ndarray, change: np.ndarray) -> 
 
 def solve(
     evaluate: Evaluate, x: np.ndarray, space: Space, max_steps: int = MAX_STEPS, noise: float = 1.0
-) -> Outcome:
+) -> SearchResult:
     """Fisher scoring with Anderson's acceleration, which leaves its fixed points as they are."""
     past: list[tuple[np.ndarray, np.ndarray]] = []
     steps: list[float] = []
@@ -127,12 +132,12 @@ def solve(
         size, goal = _length(target - x, here.information), space.goal(here.information)
         _report(space, steps, size)
         if max(size, here.noise) <= goal:
-            return Outcome(target, here, goal, True, steps)
+            return SearchResult(target, here, goal, True, steps)
         share = space.trusted_share(x, target - x)
         if size > FAR:
             share = min(share, space.inner_share(x, target))
         if len(steps) >= max_steps or _ran_away(space, x) or _stalled(steps):
-            return Outcome(x + share * (target - x), here, goal, _stalled(steps), steps)
+            return SearchResult(x + share * (target - x), here, goal, _stalled(steps), steps)
         if len(steps) > 1 and size > 1.5 * steps[-2]:
             past, caution = [], max(0.7 * caution, 0.2)
         past = [*past[-MEMORY:], (x, target - x)] if share == 1 else []

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mlh_spark.cells.cells import Cells
-from mlh_spark.cells.sampling import cell_keys, whole
+from mlh_spark.cells.sampling import cell_keys, whole_numbers
 from mlh_spark.cells.shards import Coordinates
 from mlh_spark.core.draws import Purpose, binomial_quantile, poisson_quantile, uniforms
 from mlh_spark.core.families import Family
@@ -40,7 +40,7 @@ class Simulation:
     def __call__(self, cells: Cells) -> Cells:
         from scipy.special import gammaincinv, ndtri
 
-        size, scatter = whole(cells.sums.size, "simulated"), cells.sums.scatter
+        size, scatter = whole_numbers(cells.sums.size, "simulated"), cells.sums.scatter
         mean, keys = self.family.mean(self._predictor(cells)), cell_keys(cells)
         chance = uniforms(keys, self.seed, Purpose.RESPONSE, self.number, 0)
         if self.family.name == "binomial":

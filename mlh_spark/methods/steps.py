@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlh_spark.core.sweep import Totals
+from mlh_spark.core.sweep import SweepTotals
 from mlh_spark.methods.layout import Layout, units
 
 # The length of a last step, in standard errors. What is left after it is far shorter.
@@ -17,7 +17,7 @@ UNBOUNDED = 100.0  # a standard error on the link's scale that means "no finite 
 FIRST_RADIUS = 3.0
 
 
-class Slope(NamedTuple):
+class Derivatives(NamedTuple):
     """The objective about one x."""
 
     value: float  # NaN where the equations are no function's gradient
@@ -27,13 +27,13 @@ class Slope(NamedTuple):
     rounding: float = 0.0  # about how far off the value may be
 
 
-Evaluate = Callable[[np.ndarray, float], Slope]
+Evaluate = Callable[[np.ndarray, float], Derivatives]
 """From x and the noise that is allowed."""
 
 
-class Outcome(NamedTuple):
+class SearchResult(NamedTuple):
     x: np.ndarray
-    slope: Slope
+    slope: Derivatives
     goal: float
     converged: bool
     steps: list[float]  # the length of each step, in standard errors
@@ -139,11 +139,11 @@ class Space:
         return float(np.clip(LAST_STEP / errors.max(), TIGHTEST_GOAL, LOOSEST_GOAL))
 
 
-def variance_information(totals: Totals) -> np.ndarray:
+def variance_information(totals: SweepTotals) -> np.ndarray:
     return np.triu(totals.information) + np.triu(totals.information, 1).T
 
 
-def joint_information(totals: Totals) -> np.ndarray:
+def joint_information(totals: SweepTotals) -> np.ndarray:
     """The weighted normal equations for β beside the information for θ."""
     p, d = len(totals.gram) - 1, len(totals.trace)
     between = np.zeros((p, d))

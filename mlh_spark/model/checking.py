@@ -1,11 +1,14 @@
 """One pass over rows that are to be scored, so that a message can count all the bad ones."""
 
 from mlh_spark.encoding.frame import Frame
-from mlh_spark.encoding.problems import Problems
+from mlh_spark.encoding.problems import RowProblems
 from mlh_spark.model.fitted import Fitted
 from mlh_spark.model.predictions import Predictor
 
 
-def row_problems(fitted: Fitted, frame: Frame) -> Problems:
+def row_problems(fitted: Fitted, frame: Frame) -> RowProblems:
     columns = frame.select(fitted.encoding.predictor_columns(frame.schema))
-    return columns.fold(Predictor(fitted, frame.conventions).problems, Problems.merge) or Problems()
+    return (
+        columns.fold(Predictor(fitted, frame.conventions).problems, RowProblems.merge)
+        or RowProblems()
+    )

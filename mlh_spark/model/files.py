@@ -16,7 +16,7 @@ from mlh_spark import __version__
 from mlh_spark.errors import InputError
 from mlh_spark.io.store import Store
 from mlh_spark.model.fitted import Fitted
-from mlh_spark.model.nodes import Seal
+from mlh_spark.model.nodes import NodeChecksum
 
 FORMAT = "mlh-spark model"
 FORMAT_VERSION = 1
@@ -28,7 +28,7 @@ _OWN_FILE = re.compile(rf"\.*(model\.json|{_NODES.pattern}).*")
 class Stored(NamedTuple):
     fitted: Fitted
     nodes_path: str
-    seal: Seal
+    checksum: NodeChecksum
 
 
 def check_folder(store: Store, path: str, overwrite: bool) -> None:
@@ -51,16 +51,20 @@ def check_folder(store: Store, path: str, overwrite: bool) -> None:
 
 
 def write_model(
-    store: Store, path: str, fitted: Fitted, write_nodes: Callable[[str], Seal], overwrite: bool
+    store: Store,
+    path: str,
+    fitted: Fitted,
+    write_nodes: Callable[[str], NodeChecksum],
+    overwrite: bool,
 ) -> Stored:
     check_folder(store, path, overwrite)
     name = f"nodes-{os.urandom(6).hex()}.parquet"
     nodes_path, existed = store.join(path, name), store.exists(path)
     try:
-        seal = write_nodes(nodes_path)
+        checksum = write_nodes(nodes_path)
         check_folder(store, path, overwrite)  # another run may have got there meanwhile
         replaced = _nodes_in_use(store, path)
-        content = {"model": fitted.to_json(), "nodes": {"file": name, **seal._asdict()}}
+        content = {"model": fitted.to_json(), "nodes": {"file": name, **checksum._asdict()}}
         head = {"format": FORMAT, "format_version": FORMAT_VERSION, "written_by": __version__}
         text = json.dumps(head | content | {"checksum": _checksum(content)}, indent=1)
         store.write_bytes(store.join(path, DESCRIPTION), text.encode() + b"\n")
@@ -73,7 +77,7 @@ def write_model(
         raise
     if replaced:
         store.delete(store.join(path, replaced))
-    return Stored(fitted, nodes_path, seal)
+    return Stored(fitted, nodes_path, checksum)
 
 
 def read_model(store: Store, path: str) -> Stored:
@@ -95,7 +99,7 @@ def read_model(store: Store, path: str) -> Stored:
             raise ValueError("its content has changed since it was written")
         if not _NODES.fullmatch(nodes["file"]):
             raise ValueError("it names a node table outside its folder")
-        fitted, seal = Fitted.from_json(model), Seal(nodes["rows"], nodes["checksum"])
+        fitted, checksum = Fitted.from_json(model), NodeChecksum(nodes["rows"], nodes["checksum"])
     except InputError:
         raise
     except (KeyError, TypeError, ValueError, RecursionError) as error:
@@ -103,7 +107,7 @@ def read_model(store: Store, path: str) -> Stored:
         raise damaged(path, f"cannot read {DESCRIPTION}: {cause}") from None
     if not store.exists(store.join(path, nodes["file"])):
         raise damaged(path, f"{nodes['file']} is missing")
-    return Stored(fitted, store.join(path, nodes["file"]), seal)
+    return Stored(fitted, store.join(path, nodes["file"]), checksum)
 
 
 def damaged(path: str, cause: object) -> InputError:

@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from mlh_spark.arrays.buffers import to_arrow, to_numpy
-from mlh_spark.core.dealing import deal, salted
+from mlh_spark.core.draws import multinomial_split, salted
 from mlh_spark.core.hashing import hash_rows, mix
 from mlh_spark.io.options import Conventions
 from mlh_spark.model.fitted import Fitted
@@ -26,7 +26,7 @@ LEAST_BINS = 2**9  # for one random part
 CURVE_GROUPS = 10
 
 
-class Outcomes(NamedTuple):
+class ScoredOutcomes(NamedTuple):
     units: np.ndarray  # a whole number
     unit_weight: np.ndarray  # 1, unless the weights are fractions
     response: np.ndarray  # of one unit
@@ -37,7 +37,7 @@ class Outcomes(NamedTuple):
 
 
 OUTCOMES = pa.schema(
-    [(name, pa.int64() if name == "identity" else pa.float64()) for name in Outcomes._fields]
+    [(name, pa.int64() if name == "identity" else pa.float64()) for name in ScoredOutcomes._fields]
 )
 
 
@@ -53,7 +53,7 @@ def outcomes(fitted: Fitted, conventions: Conventions, tally: pa.Table, find: Fi
     count = seen.count[row]
     units = count * np.maximum(np.rint(amount / count), 1)
     prediction, variance = (values[row] for values in forecasts(fitted, seen, find))
-    columns = Outcomes(
+    columns = ScoredOutcomes(
         units=units,
         unit_weight=amount / units,
         response=response,
@@ -65,7 +65,7 @@ def outcomes(fitted: Fitted, conventions: Conventions, tally: pa.Table, find: Fi
     return pa.Table.from_arrays(list(map(to_arrow, columns)), schema=OUTCOMES)
 
 
-class Sums(NamedTuple):
+class MetricSums(NamedTuple):
     """Weighted sums over units."""
 
     weight: float
@@ -80,11 +80,11 @@ class Sums(NamedTuple):
 
 @dataclass(frozen=True)
 class Statistics:
-    sums: Sums
+    sums: MetricSums
     histogram: Histogram  # of weight, observed and predicted, in the order of the predictions
 
     @staticmethod
-    def of(fitted: Fitted, some: Outcomes, bins: int) -> "Statistics":
+    def of(fitted: Fitted, some: ScoredOutcomes, bins: int) -> "Statistics":
         family, response, prediction = fitted.family, some.response, some.prediction
         weight = some.units * some.unit_weight
         exposure = exposure_loss = 0.0
@@ -97,10 +97,10 @@ class Statistics:
         sums = [*ordered.sum(axis=1), *(weight @ each for each in errors), exposure, exposure_loss]
         with np.errstate(divide="ignore"):  # a rate of exactly 0 or 1 keeps its place in the order
             order = family.link(prediction)
-        return Statistics(Sums(*map(float, sums)), Histogram.of(order, ordered, bins))
+        return Statistics(MetricSums(*map(float, sums)), Histogram.of(order, ordered, bins))
 
     def merge(self, other: "Statistics") -> "Statistics":
-        sums = Sums(*(a + b for a, b in zip(self.sums, other.sums, strict=True)))
+        sums = MetricSums(*(a + b for a, b in zip(self.sums, other.sums, strict=True)))
         return Statistics(sums, self.histogram.merge(other.histogram))
 
     def measures(self, fitted: Fitted, constant: float) -> dict[str, float | None]:
@@ -128,11 +128,13 @@ class Statistics:
 
 def table_statistics(fitted: Fitted, splits: int, seed: int, table: pa.Table) -> list[Statistics]:
     """Of all the outcomes in a table, and then of their share in each random part."""
-    whole = Outcomes(*(to_numpy(column.combine_chunks()) for column in table.columns))
+    whole = ScoredOutcomes(*(to_numpy(column.combine_chunks()) for column in table.columns))
     found = [Statistics.of(fitted, whole, BINS)]
     if splits:
-        for rows, units in deal(whole.units, salted(whole.identity.view(np.uint64), seed), splits):
-            part = Outcomes(*(column[rows] for column in whole))._replace(units=units)
+        for rows, units in multinomial_split(
+            whole.units, salted(whole.identity.view(np.uint64), seed), splits
+        ):
+            part = ScoredOutcomes(*(column[rows] for column in whole))._replace(units=units)
             found.append(Statistics.of(fitted, part, max(2 * BINS // splits, LEAST_BINS)))
     return found
 
@@ -141,7 +143,7 @@ def merge_statistics(first: list[Statistics], second: list[Statistics]) -> list[
     return [one.merge(other) for one, other in zip(first, second, strict=True)]
 
 
-def constant_rate(fitted: Fitted, whole: Sums) -> float:
+def constant_rate(fitted: Fitted, whole: MetricSums) -> float:
     """What the baseline predicts: the training data's mean response.
 
     One count for every exposure would be too easy to beat. So with a Poisson offset it is a rate
@@ -152,7 +154,7 @@ def constant_rate(fitted: Fitted, whole: Sums) -> float:
     return fitted.mean_response
 
 
-def _baseline_loss(family: str, sums: Sums, constant: float) -> float | None:
+def _baseline_loss(family: str, sums: MetricSums, constant: float) -> float | None:
     if family == "gaussian":  # with the variance that suits the baseline best
         variance = sums.constant_squares / sums.weight
         return (math.log(2 * math.pi * variance) + 1) / 2 if variance else None

@@ -27,14 +27,14 @@ POSTERIOR = (
 STEP = ("step_mean", "step_covariance")  # likewise, of φ minus the parent's φ
 
 
-class Seal(NamedTuple):
+class NodeChecksum(NamedTuple):
     """Shows that a node table is whole. It does not depend on the order of the rows."""
 
     rows: int
     checksum: int
 
-    def merge(self, other: "Seal") -> "Seal":
-        return Seal(self.rows + other.rows, (self.checksum + other.checksum) % 2**64)
+    def merge(self, other: "NodeChecksum") -> "NodeChecksum":
+        return NodeChecksum(self.rows + other.rows, (self.checksum + other.checksum) % 2**64)
 
 
 def key_names(count: int) -> list[str]:
@@ -95,16 +95,16 @@ def read_stack(column: pa.ChunkedArray, *shape: int) -> np.ndarray:
     return stack
 
 
-def seal(table: pa.Table) -> Seal:
+def node_checksum(table: pa.Table) -> NodeChecksum:
     paths = node_paths(table)
     hashes = paths.hashes(len(paths.labels)) + paths.depth.astype(np.uint64)
     for name in AMOUNTS + POSTERIOR + STEP:
         column = table[name].combine_chunks()
         values = to_numpy(column if name in AMOUNTS else column.flatten())
         if len(values) % len(paths):
-            return Seal(len(paths), 0)
+            return NodeChecksum(len(paths), 0)
         hashes = mix(hashes ^ hash_rows(values.reshape(len(paths), -1)))
-    return Seal(len(paths), int(hashes.sum()))
+    return NodeChecksum(len(paths), int(hashes.sum()))
 
 
 def _to_lists(stack: np.ndarray) -> pa.Array:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import pyarrow as pa
 
 from mlh_spark.arrays.buffers import to_arrow
-from mlh_spark.encoding.problems import Problems
+from mlh_spark.encoding.problems import RowProblems
 from mlh_spark.errors import InputError
 from mlh_spark.io.options import Conventions
 from mlh_spark.model.fitted import Fitted
@@ -40,5 +40,5 @@ class Predictor:
             table = table.append_column(self.prefix + name, column)
         return table.filter(to_arrow(~impossible)) if impossible.any() else table
 
-    def problems(self, table: pa.Table) -> Problems:
+    def problems(self, table: pa.Table) -> RowProblems:
         return self.fitted.encoding.predictors(table, self.conventions, "drop").problems

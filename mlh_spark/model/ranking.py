@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from mlh_spark.arrays.arrow import conform, plain_schema, plain_type
 from mlh_spark.arrays.buffers import to_arrow, to_numpy
 from mlh_spark.cells.paths import Paths
-from mlh_spark.core.dealing import salted, uniforms
+from mlh_spark.core.draws import salted, to_uniform
 from mlh_spark.core.hashing import mix
 from mlh_spark.encoding.observations import Design
 from mlh_spark.encoding.values import read_labels
@@ -71,7 +71,7 @@ class Ranker:
         ]
         groups = Paths.of([each.array(each.codes >= 0) for each in labels], design.depth)
         hashes = mix(groups.hashes(len(labels))) ^ design_hashes(design)
-        return ndtri(uniforms(salted(hashes, self.seed)))
+        return ndtri(to_uniform(salted(hashes, self.seed)))
 
 
 def sort_columns(schema: pa.Schema, per: Sequence[str]) -> list[str]:

@@ -24,7 +24,7 @@ VERSION_NAME = re.compile(r"(\d{6,})-[0-9a-f]{8}")
 _ENTRY_NAME = re.compile(r"(\d{6,})\.json")
 
 
-class State(NamedTuple):
+class RegistryState(NamedTuple):
     number: int = 0  # of the log's last entry, whole or not
     versions: tuple[str, ...] = ()  # all that are kept, oldest first
     promoted: tuple[str, ...] = ()  # those that were promoted and not rolled back
@@ -47,7 +47,7 @@ def entry_path(store: Store, path: str, number: int) -> str:
     return store.join(path, LOG, f"{number:06}.json")
 
 
-def read_state(store: Store, path: str) -> State:
+def read_state(store: Store, path: str) -> RegistryState:
     names = store.list(store.join(path, LOG)) if is_registry(store, path) else ()
     numbers = sorted(int(match[1]) for match in map(_ENTRY_NAME.fullmatch, names) if match)
     last = numbers[-1] if numbers else 0
@@ -58,8 +58,8 @@ def read_state(store: Store, path: str) -> State:
         except ValueError:
             log.warning("%s is not whole, so it is passed over", file)
             continue
-        return State(last, *_lists(entry, file), torn=number != last)
-    return State(last, torn=bool(numbers))
+        return RegistryState(last, *_lists(entry, file), torn=number != last)
+    return RegistryState(last, torn=bool(numbers))
 
 
 def model_folder(store: Store, path: str) -> str:

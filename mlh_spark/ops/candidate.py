@@ -15,7 +15,7 @@ from mlh_spark.methods import Method
 from mlh_spark.methods.options import Options
 from mlh_spark.model.registry import CANDIDATE, MODEL
 from mlh_spark.ops.comparison import Comparison, compare
-from mlh_spark.ops.days import Profile, pooled
+from mlh_spark.ops.days import DailyStatistics, pooled
 from mlh_spark.ops.decay import fit_decayed
 from mlh_spark.ops.gate import data_faults, loss_faults
 from mlh_spark.ops.settings import Gate, Schedule
@@ -45,18 +45,18 @@ class Incumbent(NamedTuple):
     last_seen: date  # by the stand-in
 
 
-class Evidence(NamedTuple):
+class HoldoutData(NamedTuple):
     rows: Frame | None
     encoding: Encoding | None  # reads the rows of the whole window
-    profile: Profile
+    profile: DailyStatistics
 
 
 @dataclass
-class Trial:
+class CandidateEvaluation:
     recipe: Recipe
     schedule: Schedule
     gate: Gate
-    evidence: Evidence
+    evidence: HoldoutData
     incumbent: Incumbent | None
     force: bool
 

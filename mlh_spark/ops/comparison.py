@@ -11,7 +11,7 @@ from mlh_spark.api.model import Model
 from mlh_spark.arrays.buffers import to_arrow, to_numpy
 from mlh_spark.core.families import Family
 from mlh_spark.encoding.frame import Frame
-from mlh_spark.encoding.row_statistics import Moments
+from mlh_spark.encoding.row_statistics import ResponseMoments
 from mlh_spark.io.options import Conventions
 from mlh_spark.model.fitted import Fitted
 from mlh_spark.model.losses import log_loss
@@ -33,7 +33,7 @@ class _Sums(NamedTuple):
     rows: int
     trials: float
     loss: float
-    difference: Moments  # of one row's two losses
+    difference: ResponseMoments  # of one row's two losses
     chance: float  # the variance of the total difference that the family itself implies
 
     def merge(self, other: "_Sums") -> "_Sums":
@@ -68,8 +68,8 @@ def compare(holdout: Frame, candidate: Model, rival: Model | float) -> Compariso
 def _sums(
     fitted: Fitted, conventions: Conventions, constant: float | None, table: pa.Table
 ) -> _Sums:
-    sheet, _, patterns, responses = fitted.encoding.read(table, conventions)
-    family, used = fitted.family, sheet.usable
+    validator, _, patterns, responses = fitted.encoding.read(table, conventions)
+    family, used = fitted.family, validator.usable
     if constant is None:
         used = used & to_numpy(table[_RIVAL + "prediction"].combine_chunks().is_valid())
     response, trials, weight = (values[used] for values in responses)
@@ -80,10 +80,10 @@ def _sums(
         rival = _constant(family, constant, patterns.offset[patterns.index[used]])
     loss, rival_loss = (_loss(family, response, trials, each) for each in (own, rival))
     return _Sums(
-        rows=int(sheet.count[used].sum()),
+        rows=int(validator.count[used].sum()),
         trials=float(weight @ trials),
         loss=float(weight @ loss),
-        difference=Moments.of(loss - rival_loss, weight),
+        difference=ResponseMoments.of(loss - rival_loss, weight),
         chance=float((weight * trials) @ _chance(family, own, rival)),
     )
 

@@ -13,9 +13,9 @@ from mlh_spark.cells.paths import hash_labels
 from mlh_spark.core.hashing import mix
 from mlh_spark.encoding.frame import Frame
 from mlh_spark.encoding.frozen import Encoding
-from mlh_spark.encoding.problems import Problems
-from mlh_spark.encoding.row_statistics import Moments
-from mlh_spark.encoding.validator import Sheet
+from mlh_spark.encoding.problems import RowProblems
+from mlh_spark.encoding.row_statistics import ResponseMoments
+from mlh_spark.encoding.validator import RowValidator
 from mlh_spark.encoding.values import read_labels
 from mlh_spark.io.options import Conventions
 from mlh_spark.ops.window import day_numbers
@@ -25,9 +25,13 @@ from mlh_spark.ops.window import day_numbers
 class Day:
     rows: int = 0  # usable input rows
     volume: float = 0.0  # their trials, with weights
-    response: Moments = field(default_factory=Moments)  # per trial or exposure; less an offset
+    response: ResponseMoments = field(
+        default_factory=ResponseMoments
+    )  # per trial or exposure; less an offset
     digest: int = 0  # of all rows; it does not depend on their order, files or types
-    scatter: Moments = field(default_factory=Moments)  # the response, by each row's squared size
+    scatter: ResponseMoments = field(
+        default_factory=ResponseMoments
+    )  # the response, by each row's squared size
 
     @property
     def events(self) -> float:
@@ -47,53 +51,57 @@ def pooled(days: Iterable[Day]) -> Day:
     return reduce(Day.merge, days, Day())
 
 
-class Profile(NamedTuple):
+class DailyStatistics(NamedTuple):
     days: dict[date, Day]
-    problems: Problems
+    problems: RowProblems
 
-    def merge(self, other: "Profile") -> "Profile":
+    def merge(self, other: "DailyStatistics") -> "DailyStatistics":
         days = {key: self.day(key).merge(other.day(key)) for key in {*self.days, *other.days}}
-        return Profile(days, self.problems.merge(other.problems))
+        return DailyStatistics(days, self.problems.merge(other.problems))
 
     def day(self, key: date) -> Day:
         return self.days.get(key, Day())
 
 
-NO_DAYS = Profile({}, Problems())
+NO_DAYS = DailyStatistics({}, RowProblems())
 
 
-def profile_days(rows: Frame, encoding: Encoding) -> Profile:
-    profile = rows.fold(partial(_profile, encoding, rows.conventions), Profile.merge) or NO_DAYS
+def profile_days(rows: Frame, encoding: Encoding) -> DailyStatistics:
+    profile = (
+        rows.fold(partial(_profile, encoding, rows.conventions), DailyStatistics.merge) or NO_DAYS
+    )
     profile.problems.check(encoding.spec.bad_rows)
     return profile
 
 
-def _profile(encoding: Encoding, conventions: Conventions, table: pa.Table) -> Profile:
-    sheet, _, patterns, (response, trials, weight) = encoding.read(table, conventions)
+def _profile(encoding: Encoding, conventions: Conventions, table: pa.Table) -> DailyStatistics:
+    validator, _, patterns, (response, trials, weight) = encoding.read(table, conventions)
     offset = patterns.offset[patterns.index]
-    digests = _row_hashes(sheet, encoding.spec.observed_names) * sheet.count.astype(np.uint64)
+    digests = _row_hashes(validator, encoding.spec.observed_names) * validator.count.astype(
+        np.uint64
+    )
     numbers, days = day_numbers(table), {}
     for number in np.unique(numbers):
         of_day = numbers == number
-        used = np.flatnonzero(of_day & sheet.usable)
+        used = np.flatnonzero(of_day & validator.usable)
         total, size = response[used], trials[used]
         if encoding.family == "poisson":
             size = np.exp(offset[used])
         elif encoding.family == "gaussian":
             total = total - offset[used]
         days[date.fromordinal(number)] = Day(
-            rows=int(sheet.count[used].sum()),
+            rows=int(validator.count[used].sum()),
             volume=float(weight[used] @ trials[used]),
-            response=Moments.of(total / size, weight[used] * size),
+            response=ResponseMoments.of(total / size, weight[used] * size),
             digest=int(digests[of_day].sum()),
-            scatter=Moments.of(total / size, weight[used] * size**2),
+            scatter=ResponseMoments.of(total / size, weight[used] * size**2),
         )
-    return Profile(days, sheet.problems)
+    return DailyStatistics(days, validator.problems)
 
 
-def _row_hashes(sheet: Sheet, names: list[str]) -> np.ndarray:
-    hashes = np.zeros(sheet.size, np.uint64)
+def _row_hashes(validator: RowValidator, names: list[str]) -> np.ndarray:
+    hashes = np.zeros(validator.size, np.uint64)
     for name in names:
-        codes, labels, _ = read_labels(sheet.column(name), sheet.conventions)
+        codes, labels, _ = read_labels(validator.column(name), validator.conventions)
         hashes = mix(hashes ^ hash_labels(labels)[codes])
     return hashes

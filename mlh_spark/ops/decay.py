@@ -44,8 +44,8 @@ def fit_decayed(
 def _weigh(
     encoding: Encoding, conventions: Conventions, newest: int, half_life: float, table: pa.Table
 ) -> pa.Table:
-    sheet = encoding.read(table, conventions).sheet
+    validator = encoding.read(table, conventions).validator
     weight = 0.5 ** ((newest - day_numbers(table)) / half_life)
-    if sheet.weights is not None:
-        weight *= sheet.weights
-    return table.append_column(WEIGHT, to_arrow(weight)).filter(to_arrow(sheet.usable))
+    if validator.weights is not None:
+        weight *= validator.weights
+    return table.append_column(WEIGHT, to_arrow(weight)).filter(to_arrow(validator.usable))

@@ -27,7 +27,7 @@ from mlh_spark.model.registry import (
     RECORD,
     VERSION_NAME,
     VERSIONS,
-    State,
+    RegistryState,
     entry_path,
     is_registry,
     read_state,
@@ -71,7 +71,7 @@ class Registry:
                 f"{self.path} holds {names[0]!r} and is not a registry; choose an empty folder"
             )
 
-    def state(self) -> State:
+    def state(self) -> RegistryState:
         """The state to base a change on."""
         state = read_state(self.store, self.path)
         if state.torn:
@@ -79,7 +79,7 @@ class Registry:
             state = read_state(self.store, self.path)
         return state
 
-    def records(self, state: State) -> dict[str, Record]:
+    def records(self, state: RegistryState) -> dict[str, Record]:
         """By version, oldest first. One that was removed by hand must not stop later runs."""
         found = {}
         for version in state.versions:
@@ -110,7 +110,7 @@ class Registry:
         return listed
 
     def publish(
-        self, state: State, record: Record, models: Mapping[str, Model], keep: int
+        self, state: RegistryState, record: Record, models: Mapping[str, Model], keep: int
     ) -> Record:
         """Add a version, which becomes the current one unless its decision is "refused"."""
         version = f"{state.number + 1:06}-{os.urandom(4).hex()}"
@@ -125,7 +125,7 @@ class Registry:
 
         versions, promoted = (*state.versions, version), state.promoted + (version,) * promote
         kept = {*versions[-keep:], *promoted[-2:]}
-        after = State(
+        after = RegistryState(
             state.number + 1,
             tuple(name for name in versions if name in kept),
             tuple(name for name in promoted if name in kept),
@@ -139,7 +139,7 @@ class Registry:
         if state.current is None or state.previous is None:
             raise InputError(f"{self.path} has no earlier promoted version to return to")
         self.model(state.previous)
-        after = State(state.number + 1, state.versions, state.promoted[:-1])
+        after = RegistryState(state.number + 1, state.versions, state.promoted[:-1])
         self._commit(after, "rollback", state.current)
         return state.current, state.previous
 
@@ -155,7 +155,7 @@ class Registry:
         except OSError as error:
             log.warning("an old version is left for the next run to remove: %s", error)
 
-    def _commit(self, after: State, action: str, version: str) -> None:
+    def _commit(self, after: RegistryState, action: str, version: str) -> None:
         entry = {"format": FORMAT, "format_version": FORMAT_VERSION, "time": _now()}
         entry |= {"action": action, "version": version}
         entry |= {"versions": after.versions, "promoted": after.promoted}

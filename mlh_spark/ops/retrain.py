@@ -16,9 +16,9 @@ from mlh_spark.encoding.frame import Frame
 from mlh_spark.encoding.prepare import needed_columns
 from mlh_spark.encoding.profiling import first_encoding
 from mlh_spark.errors import InputError
-from mlh_spark.model.registry import CANDIDATE, MODEL, State
-from mlh_spark.ops.candidate import Evidence, Incumbent, Recipe, Trial
-from mlh_spark.ops.days import NO_DAYS, Profile, profile_days
+from mlh_spark.model.registry import CANDIDATE, MODEL, RegistryState
+from mlh_spark.ops.candidate import CandidateEvaluation, HoldoutData, Incumbent, Recipe
+from mlh_spark.ops.days import NO_DAYS, DailyStatistics, profile_days
 from mlh_spark.ops.registry import Record, Registry
 from mlh_spark.ops.settings import Gate, Schedule
 from mlh_spark.ops.window import DateColumn, Window, read_window
@@ -26,7 +26,7 @@ from mlh_spark.ops.window import DateColumn, Window, read_window
 log = logging.getLogger(__name__)
 
 
-class Outcome(NamedTuple):
+class RetrainResult(NamedTuple):
     record: Record  # of the version that this run made, or that an earlier one made for it
     changed: bool
     current: str | None
@@ -51,7 +51,7 @@ class Retraining:
     keep_versions: int
     force: bool = False
 
-    def run(self, frame: Frame) -> Outcome:
+    def run(self, frame: Frame) -> RetrainResult:
         """If another run changes the registry first, judge again against what it left."""
         self.registry.check_folder()
         while True:
@@ -64,7 +64,7 @@ class Retraining:
             log.info("the registry changed meanwhile; starting again")
             self.registry.prune()
 
-    def _attempt(self, frame: Frame, state: State) -> Outcome:
+    def _attempt(self, frame: Frame, state: RegistryState) -> RetrainResult:
         records, days = self.registry.records(state), self.schedule.days
         current = self._current(records.get(state.current or ""))
         log.info("reading %s to %s", days[0], days[-1])
@@ -72,8 +72,8 @@ class Retraining:
             evidence = self._evidence(window)
             fingerprint = self._fingerprint(evidence.profile)
             if earlier := self._decided(fingerprint, state, records):
-                return Outcome(earlier, False, state.current)
-            trial = Trial(
+                return RetrainResult(earlier, False, state.current)
+            trial = CandidateEvaluation(
                 self.recipe, self.schedule, self.gate, evidence, current.incumbent, self.force
             )
             trial.warnings += [*window.warnings, *current.warnings]
@@ -82,7 +82,7 @@ class Retraining:
             log.info("publishing")
             record = self.registry.publish(state, record, trial.models, self.keep_versions)
         self.registry.prune()
-        return Outcome(record, True, record["version"] if trial.passing else state.current)
+        return RetrainResult(record, True, record["version"] if trial.passing else state.current)
 
     def _current(self, record: Record | None) -> Current:
         """A damaged model must not stop the run that replaces it."""
@@ -106,25 +106,27 @@ class Retraining:
                 names += current.model.fitted.encoding.predictor_columns(schema)
         return list(dict.fromkeys(names))
 
-    def _evidence(self, window: Window) -> Evidence:
+    def _evidence(self, window: Window) -> HoldoutData:
         if window.rows is None:
-            return Evidence(None, None, NO_DAYS)
+            return HoldoutData(None, None, NO_DAYS)
         encoding, _ = first_encoding(window.rows, self.recipe.spec)
-        return Evidence(window.rows, encoding, profile_days(window.rows, encoding))
+        return HoldoutData(window.rows, encoding, profile_days(window.rows, encoding))
 
     def _model_settings(self) -> dict[str, Any]:
         spec, method, options, _ = self.recipe
         settings = asdict(spec) | {"method": method.name} | asdict(options)
         return {name: value for name, value in settings.items() if value is not None}
 
-    def _fingerprint(self, profile: Profile) -> str:
+    def _fingerprint(self, profile: DailyStatistics) -> str:
         """Of all that decides the model: not of the engine, the files' names or the thresholds."""
         schedule = self.schedule
         digests = {str(day): profile.day(day).digest for day in schedule.days}
         content = [self._model_settings(), schedule.holdout_days, schedule.half_life_days, digests]
         return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
-    def _decided(self, fingerprint: str, state: State, records: dict[str, Record]) -> Record | None:
+    def _decided(
+        self, fingerprint: str, state: RegistryState, records: dict[str, Record]
+    ) -> Record | None:
         """The version that has settled this very run.
 
         A promotion stands, also after a rollback, unless other data for the same day replaced it.
@@ -143,7 +145,7 @@ class Retraining:
                 return record
         return None
 
-    def _record(self, trial: Trial, fingerprint: str, state: State) -> Record:
+    def _record(self, trial: CandidateEvaluation, fingerprint: str, state: RegistryState) -> Record:
         schedule, dates = self.schedule, self.dates
         days = {day: trial.evidence.profile.day(day) for day in schedule.days}
         final = trial.models.get(MODEL) or trial.models.get(CANDIDATE)

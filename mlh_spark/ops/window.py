@@ -14,8 +14,8 @@ import pyarrow as pa
 from mlh_spark.arrays.buffers import strings, to_arrow, to_numpy
 from mlh_spark.encoding.frame import Frame
 from mlh_spark.encoding.frozen import source_columns
-from mlh_spark.encoding.problems import Problems
-from mlh_spark.encoding.validator import Sheet, subject
+from mlh_spark.encoding.problems import RowProblems
+from mlh_spark.encoding.validator import RowValidator, subject
 from mlh_spark.io.options import Conventions
 from mlh_spark.ops.dates import SPELLINGS, Dated, choose_order, readings
 
@@ -31,7 +31,7 @@ class Spellings(NamedTuple):
     """What a date column holds."""
 
     dates: frozenset[str] = frozenset()
-    problems: Problems = Problems()
+    problems: RowProblems = RowProblems()
 
     def merge(self, other: "Spellings") -> "Spellings":
         return Spellings(self.dates | other.dates, self.problems.merge(other.problems))
@@ -44,13 +44,13 @@ class DateColumn:
     bad_rows: str = "fail"
 
     def spellings(self, conventions: Conventions, table: pa.Table) -> Spellings:
-        sheet = Sheet(table, conventions, weights=None)
-        dated = Dated.of(sheet.column(self.name), conventions)
+        validator = RowValidator(table, conventions, weights=None)
+        dated = Dated.of(validator.column(self.name), conventions)
         occurs = np.bincount(dated.codes + 1, minlength=len(dated.texts) + 1)[1:] > 0
         valid = np.array([bool(readings(text)) for text in dated.texts], bool)
-        sheet.leave_out(dated.codes < 0, self.name)
-        sheet.reject(np.append(~valid, False)[dated.codes], self.name, "no date", SPELLINGS)
-        return Spellings(frozenset(compress(dated.texts, valid & occurs)), sheet.problems)
+        validator.leave_out(dated.codes < 0, self.name)
+        validator.reject(np.append(~valid, False)[dated.codes], self.name, "no date", SPELLINGS)
+        return Spellings(frozenset(compress(dated.texts, valid & occurs)), validator.problems)
 
     def judge(self, found: Spellings) -> str:
         """The order of the dates' parts, if they can all be read."""
@@ -69,8 +69,8 @@ def read_window(
     folders = frame.partition_values(dates.name)
     if folders is None:
         column = source_columns([dates.name], frame.schema)
-        survey = partial(dates.spellings, frame.conventions)
-        found = frame.select(column).fold(survey, Spellings.merge) or Spellings()
+        inspection = partial(dates.spellings, frame.conventions)
+        found = frame.select(column).fold(inspection, Spellings.merge) or Spellings()
         order = dates.judge(found)
     else:
         found = dates.spellings(Conventions(), pa.table({dates.name: strings(folders)}))

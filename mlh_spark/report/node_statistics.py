@@ -24,7 +24,7 @@ MAX_LEVELS = MAX_SLOPES = 4  # whose extremes are listed
 BINS = 2**12
 
 
-class View(NamedTuple):
+class NodeQuantity(NamedTuple):
     """One number for each node of a level: its rate, or its slope for a term."""
 
     depth: int
@@ -59,17 +59,17 @@ class Picks(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Digest:
+class NodeStatistics:
     extremes: list[Picks]  # for each view
     sample: Picks  # of the deepest level
     spread: Histogram  # of that level's φ: size, size × φ, size × variance, and total
 
-    def merge(self, other: "Digest") -> "Digest":
+    def merge(self, other: "NodeStatistics") -> "NodeStatistics":
         extremes = [
             a.join(b).extremes() for a, b in zip(self.extremes, other.extremes, strict=True)
         ]
         sample = self.sample.join(other.sample).sample()
-        return Digest(extremes, sample, self.spread.merge(other.spread))
+        return NodeStatistics(extremes, sample, self.spread.merge(other.spread))
 
 
 class Rates:
@@ -113,11 +113,11 @@ def has_rates(fitted: Fitted) -> bool:
     return fitted.encoding.random_names[0] == "Intercept"
 
 
-def views(fitted: Fitted) -> list[View]:
+def views(fitted: Fitted) -> list[NodeQuantity]:
     """The deepest levels' rates, and each slope at the deepest level where it varies."""
     levels, names = fitted.encoding.levels, fitted.encoding.random_names
     depths = range(1, len(levels) + 1)[-MAX_LEVELS:] if has_rates(fitted) else ()
-    rates = [View(depth, None, np.eye(len(names))[0]) for depth in depths]
+    rates = [NodeQuantity(depth, None, np.eye(len(names))[0]) for depth in depths]
     deepest = {
         term: depth
         for depth, level in enumerate(levels, 1)
@@ -125,20 +125,20 @@ def views(fitted: Fitted) -> list[View]:
         for term in block
     }
     slopes = [
-        View(depth, names[term], fitted.random_basis[term])
+        NodeQuantity(depth, names[term], fitted.random_basis[term])
         for term, depth in deepest.items()
         if names[term] != "Intercept"
     ]
     return rates + slopes[:MAX_SLOPES]
 
 
-def digest(fitted: Fitted, nodes: Frame) -> Digest:
-    found = nodes.fold(partial(_table_digest, fitted), Digest.merge)
+def node_statistics(fitted: Fitted, nodes: Frame) -> NodeStatistics:
+    found = nodes.fold(partial(_table_statistics, fitted), NodeStatistics.merge)
     assert found is not None
     return found
 
 
-def _table_digest(fitted: Fitted, table: pa.Table) -> Digest:
+def _table_statistics(fitted: Fitted, table: pa.Table) -> NodeStatistics:
     terms, width = len(fitted.random_basis), len(fitted.encoding.key_columns)
     paths = node_paths(table)
     keys = table.select(key_names(width))
@@ -147,12 +147,14 @@ def _table_digest(fitted: Fitted, table: pa.Table) -> Digest:
     covariance = read_stack(table["covariance"], terms, terms)
     size, total = (to_numpy(table[name].combine_chunks()) for name in ("size", "total"))
 
-    def picks(view: View) -> Picks:
+    def picks(view: NodeQuantity) -> Picks:
         variance = np.einsum("i,ijn,j->n", view.direction, covariance, view.direction)
         every = Picks(keys, hashes, view.direction @ mean, np.maximum(variance, 0), size, total)
         return every.take(np.flatnonzero(paths.depth == view.depth))
 
-    leaves = picks(View(len(fitted.nodes), None, np.eye(terms)[0]))
+    leaves = picks(NodeQuantity(len(fitted.nodes), None, np.eye(terms)[0]))
     sums = [leaves.size, leaves.size * leaves.mean, leaves.size * leaves.variance, leaves.total]
     spread = Histogram.of(leaves.mean, np.array(sums), BINS)
-    return Digest([picks(view).extremes() for view in views(fitted)], leaves.sample(), spread)
+    return NodeStatistics(
+        [picks(view).extremes() for view in views(fitted)], leaves.sample(), spread
+    )

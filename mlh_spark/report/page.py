@@ -19,7 +19,15 @@ from mlh_spark.model.fitted import Fitted
 from mlh_spark.model.scoring import Z_95
 from mlh_spark.model.summary import Summary
 from mlh_spark.report import model_plots as plots
-from mlh_spark.report.node_statistics import EXTREMES, Picks, Rates, View, digest, has_rates, views
+from mlh_spark.report.node_statistics import (
+    EXTREMES,
+    NodeQuantity,
+    Picks,
+    Rates,
+    has_rates,
+    node_statistics,
+    views,
+)
 
 MAX_ROWS = 40  # of a table of estimates, or a list of warnings
 MAX_COURSES = 12  # parameters whose traces or trajectories are drawn
@@ -38,7 +46,7 @@ class Gallery(NamedTuple):
 
 
 def report_page(fitted: Fitted, nodes: Frame, evaluation: Evaluation | None) -> str:
-    summary, found = Summary(fitted), digest(fitted, nodes)
+    summary, found = Summary(fitted), node_statistics(fitted, nodes)
     rates = Rates(fitted, found.spread)
     extremes = zip(views(fitted), found.extremes, strict=True)
     environment = Environment(
@@ -117,7 +125,7 @@ def _smoothing(sample: Picks, rates: Rates) -> list[Picture]:
     return [_picture(name, plots.LARGE, partial(panel, nodes)) for name, panel in panels.items()]
 
 
-def _extremes(view: View, picks: Picks, rates: Rates) -> dict[str, Any]:
+def _extremes(view: NodeQuantity, picks: Picks, rates: Rates) -> dict[str, Any]:
     reach = Z_95 * np.sqrt(picks.variance)
     value, lower, upper = picks.mean, picks.mean - reach, picks.mean + reach
     if view.term is None:

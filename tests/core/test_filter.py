@@ -8,7 +8,7 @@ from scipy.linalg import block_diag
 from scipy.stats import multivariate_normal
 
 from mlh_spark.core.sites import Exact
-from mlh_spark.core.sweep import Point, Renewal, fall, renew, rise
+from mlh_spark.core.sweep import Point, SiteUpdate, filter_up, smooth_down, update_sites
 from mlh_spark.core.tree import Groups, Level, Tree
 from mlh_spark.methods.layout import units
 
@@ -77,9 +77,9 @@ def setting(seed, depth, terms):
     gammas = [np.zeros((terms, terms)), *(root @ root.T for root in roots)]
     bases = [np.zeros((0, terms, terms)), *[units(terms)] * depth]
     point = Point(rng.normal(size=2), gammas, bases)
-    warm = renew(tree, None, point, Renewal(Exact()))
-    filtered = rise(tree, warm, point)
-    return tree, point, filtered, fall(tree, warm, point, filtered)
+    warm = update_sites(tree, None, point, SiteUpdate(Exact()))
+    filtered = filter_up(tree, warm, point)
+    return tree, point, filtered, smooth_down(tree, warm, point, filtered)
 
 
 trees = given(st.integers(0, 10**6), st.integers(1, 4), st.integers(1, 3))
@@ -87,13 +87,13 @@ trees = given(st.integers(0, 10**6), st.integers(1, 4), st.integers(1, 3))
 
 @trees
 def test_means_variances_and_parent_covariances(seed, depth, terms):
-    tree, point, filtered, fallen = setting(seed, depth, terms)
+    tree, point, filtered, downward = setting(seed, depth, terms)
     dense = Dense(tree, point)
     for level in tree.levels[1:]:
         nodes = dense.first[level.depth] + np.arange(len(level))
         parents = dense.first[level.depth - 1] + level.parent
-        mean, covariance = fallen.smoothed[level.depth].posterior
-        above = fallen.smoothed[level.depth - 1].posterior.covariance[..., level.parent]
+        mean, covariance = downward.smoothed[level.depth].posterior
+        above = downward.smoothed[level.depth - 1].posterior.covariance[..., level.parent]
         with_parent = np.einsum("ijn,jkn->nik", filtered[level.depth].shrinkage, above)
         np.testing.assert_allclose(mean[:, 0].T, dense.mean[nodes], atol=1e-9)
         np.testing.assert_allclose(covariance.T, dense.covariance[nodes, :, nodes], atol=1e-9)
@@ -102,8 +102,8 @@ def test_means_variances_and_parent_covariances(seed, depth, terms):
 
 @trees
 def test_log_likelihood_and_normal_equations(seed, depth, terms):
-    tree, point, _, fallen = setting(seed, depth, terms)
-    dense, totals = Dense(tree, point), fallen.totals
+    tree, point, _, downward = setting(seed, depth, terms)
+    dense, totals = Dense(tree, point), downward.totals
     constant = np.log(dense.size / (2 * np.pi)).sum() / 2
     value = constant - (totals.gram[0, 0] + totals.log_determinant) / 2
     assert value == pytest.approx(dense.log_likelihood(), abs=1e-8)
@@ -114,7 +114,7 @@ def test_log_likelihood_and_normal_equations(seed, depth, terms):
 
 @trees
 def test_score_equals_finite_differences(seed, depth, terms):
-    tree, point, _, fallen = setting(seed, depth, terms)
+    tree, point, _, downward = setting(seed, depth, terms)
 
     def moved(level, change):
         gammas = [gamma + change * (place == level) for place, gamma in enumerate(point.gammas)]
@@ -122,5 +122,5 @@ def test_score_equals_finite_differences(seed, depth, terms):
 
     steps = [(level, 1e-6 * unit) for level in range(1, depth + 1) for unit in units(terms)]
     expected = [(moved(level, step) - moved(level, -step)) / 2e-6 for level, step in steps]
-    score = (fallen.totals.squares[:, 0, 0] - fallen.totals.trace) / 2
+    score = (downward.totals.squares[:, 0, 0] - downward.totals.trace) / 2
     np.testing.assert_allclose(score, expected, rtol=1e-5, atol=1e-5)

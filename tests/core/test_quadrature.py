@@ -8,11 +8,11 @@ from scipy.special import expit
 from scipy.stats import norm
 
 from mlh_spark.core import propagation
-from mlh_spark.core.convergence import Request, Solver
+from mlh_spark.core.convergence import SweepRequest, TreeSolver
 from mlh_spark.core.families import FAMILIES
 from mlh_spark.core.propagation import MomentMatched
 from mlh_spark.core.quadrature import Integrand, integrate
-from mlh_spark.core.sweep import Renewal, renew
+from mlh_spark.core.sweep import SiteUpdate, update_sites
 from tests.fitting.support import formula, problem_of, ragged
 
 CUMULANTS = {"binomial": lambda eta: np.logaddexp(0, eta), "poisson": np.exp}
@@ -72,13 +72,13 @@ def test_average_rate_keeps_its_relative_accuracy(sd):
 def test_the_compiled_kernel_gives_numpys_sites(family, sd, monkeypatch):
     problem = problem_of(ragged(1, family, top=20, coarse=0.1), formula(family), family)
     point = problem.layout.point(problem.flat, problem.layout.uniform(sd**2))
-    solver = Solver(problem.forest.shards[0].tree)
-    solver.settle(Request(point, MomentMatched(problem.family), 0.1))
-    renewal = Renewal(MomentMatched(problem.family, observed_information=True))
-    compiled = renew(solver.tree, solver.warm, point, renewal)
+    solver = TreeSolver(problem.forest.shards[0].tree)
+    solver.converge_sites(SweepRequest(point, MomentMatched(problem.family), 0.1))
+    update = SiteUpdate(MomentMatched(problem.family, observed_information=True))
+    compiled = update_sites(solver.tree, solver.warm, point, update)
     monkeypatch.setattr(propagation, "compiled", lambda name: None)
     for found, expected in zip(
-        compiled, renew(solver.tree, solver.warm, point, renewal), strict=True
+        compiled, update_sites(solver.tree, solver.warm, point, update), strict=True
     ):
         for name in ("precision", "shift", "gram"):
             np.testing.assert_allclose(

@@ -10,7 +10,7 @@ from scipy.special import betaln, expit, gammaln, logsumexp
 
 import mlh_spark as mlh
 from mlh_spark.errors import InputError
-from mlh_spark.methods.ml import Likelihood
+from mlh_spark.methods.ml import IntegratedLikelihood
 from tests.fitting.support import estimates, formula, problem_of, ragged
 
 BETA = np.array([-0.4, 0.3, 0.2])
@@ -18,7 +18,7 @@ BETA = np.array([-0.4, 0.3, 0.2])
 
 def slope_at(problem, beta, sd):
     x = np.concatenate([np.linalg.solve(problem.forest.coordinates.fixed, beta), np.square(sd)])
-    return x, Likelihood(problem)(x)
+    return x, IntegratedLikelihood(problem)(x)
 
 
 def log_density(family, y, n, eta):
@@ -82,7 +82,7 @@ def test_gradient_equals_differences_also_at_a_variance_of_zero(seed, family, sd
     rows = ragged(seed, family, top=5, coarse=0.2)
     problem = problem_of(rows, formula(family), family)
     x, here = slope_at(problem, BETA, sd)
-    likelihood, errors = Likelihood(problem), np.diag(here.information) ** -0.5
+    likelihood, errors = IntegratedLikelihood(problem), np.diag(here.information) ** -0.5
     for step, slope in zip(np.diag(errors), here.gradient * errors, strict=True):
         once, twice = (likelihood(x + k * 1e-3 * step).value - here.value for k in (1, 2))
         assert (4 * once - twice) / 2e-3 == pytest.approx(slope, abs=2e-3, rel=2e-3)

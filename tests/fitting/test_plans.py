@@ -8,7 +8,7 @@ import pytest
 
 import mlh_spark as mlh
 from mlh_spark.engines.spark.session import setting
-from mlh_spark.engines.spark.shuffle import Post
+from mlh_spark.engines.spark.shuffle import Shuffle
 from tests.fitting.support import as_table, estimates, formula, ragged
 
 PLANS = ["driver", "subtrees", "levels"]
@@ -104,7 +104,9 @@ def test_spark_scores_a_model_that_the_local_engine_saved(spark, tmp_path):
 
 
 def test_each_bucket_has_a_partition_of_its_own(spark):
-    post = Post(7)
-    parcels = spark.createDataFrame([(int(a),) for a in post.addresses], "address int")
-    placed = post.deliver(parcels).selectExpr("address", "spark_partition_id()").collect()
-    assert dict(placed) == {int(address): bucket for bucket, address in enumerate(post.addresses)}
+    shuffle = Shuffle(7)
+    messages = spark.createDataFrame([(int(a),) for a in shuffle.addresses], "address int")
+    placed = shuffle.repartition(messages).selectExpr("address", "spark_partition_id()").collect()
+    assert dict(placed) == {
+        int(address): bucket for bucket, address in enumerate(shuffle.addresses)
+    }

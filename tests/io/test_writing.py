@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from mlh_spark.engines.sources import check_target, open_frame
 from mlh_spark.errors import InputError
-from mlh_spark.io.formula_escaping import guard, unguard
+from mlh_spark.io.formula_escaping import escape_formulas, unescape_formulas
 from mlh_spark.io.store import LocalStore
 
 LABELS = ["=1+1", "+x", "-x", "@x", "'=x", "'x", "-3", "-1e-3", 'a,"b"\né', None]
@@ -19,8 +19,8 @@ TABLE = pa.table({"=label": LABELS, "n": [-n / 2 for n in range(1, 11)]})
 @settings(max_examples=200)
 @given(st.text("'=+-@\t3.x", max_size=5))
 def test_the_guard_is_undone_exactly(label):
-    guarded = guard(pa.array([label]))
-    assert unguard(guarded).to_pylist() == [label]
+    guarded = escape_formulas(pa.array([label]))
+    assert unescape_formulas(guarded).to_pylist() == [label]
     cell = guarded[0].as_py()
     assert not cell.startswith(("=", "+", "@", "\t", "-")) or float(cell) <= 0
 

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import mlh_spark as mlh
-from mlh_spark.encoding.row_statistics import Moments
+from mlh_spark.encoding.row_statistics import ResponseMoments
 from mlh_spark.engines.sources import open_frame
 from mlh_spark.methods import ep
 from mlh_spark.ops.comparison import compare
@@ -96,7 +96,7 @@ def test_a_fit_that_did_not_converge(rows, which, shop, monkeypatch):
     fit = ep.fit
 
     def stalling(problem):
-        return replace(fit(problem), converged=problem.forest.census.size.sum() != rows)
+        return replace(fit(problem), converged=problem.forest.statistics.size.sum() != rows)
 
     monkeypatch.setattr(ep, "fit", stalling)
     assert shop.retrain(4, expect=3)["reasons"] == [f"the fit of the {which} did not converge"]
@@ -139,7 +139,7 @@ def test_ordinary_days_with_quiet_weekends_pass(shop):
 @pytest.mark.parametrize("others", [4, 8, 10, 11, 12, 20])
 def test_a_day_without_events_is_judged_by_the_exact_binomial_test(others):
     def day(events):
-        return Day(1000, 1000, Moments(1000, events / 1000))
+        return Day(1000, 1000, ResponseMoments(1000, events / 1000))
 
     days = {date(2026, 3, n): day(others * (n > 1)) for n in range(1, 22)}
     chance = stats.binom.pmf(0, 20 * others, 1 / 21)
@@ -158,7 +158,7 @@ def test_counts_that_differ_by_node_pass_and_their_loss_is_noticed(same_rows, fa
     def day(number, factor=1):
         rates = np.random.default_rng(0 if same_rows else number).lognormal(3, 1, 15)
         counts = np.random.default_rng(100 + number).poisson(factor * rates)
-        moments = Moments.of(counts, np.ones(15))
+        moments = ResponseMoments.of(counts, np.ones(15))
         return Day(15, 15, moments, scatter=moments)
 
     days = {date(2026, 3, n): day(n) for n in range(1, 22)}

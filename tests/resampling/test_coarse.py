@@ -18,7 +18,7 @@ from tests.fitting.support import estimates, formula, ragged
 def cells_of(rows, text, family, coarse="random", seed=0, weights=None):
     spec = Specification(text, family, weights=weights, coarse=coarse)
     with planned(open_frame(rows), spec, find_method(None, family), "auto", seed) as data:
-        return data.forest.cells, data.forest.census
+        return data.forest.cells, data.forest.statistics
 
 
 def test_rows_are_shared_evenly_among_the_children_level_by_level():
@@ -47,11 +47,11 @@ def test_nothing_is_lost_and_no_node_is_made(family, seed, fractional):
         cells_of(rows, formula(family), family, coarse, seed, "w") for coarse in ("keep", "random")
     )
 
-    def facts(cells, census):
+    def facts(cells, statistics):
         sums = cells.sums
         squares = (sums.scatter + sums.total**2 / sums.size) * (family == "gaussian")
         by_x = sums.total * cells.patterns.fixed[cells.pattern, 1]
-        return [*census.nodes, *np.sum([*sums[:3], sums.constant, squares, by_x], axis=1)]
+        return [*statistics.nodes, *np.sum([*sums[:3], sums.constant, squares, by_x], axis=1)]
 
     np.testing.assert_allclose(facts(*moved), facts(*kept))
     assert moved[1].size[:-1].sum() < kept[1].size[:-1].sum() / 2

@@ -18,9 +18,9 @@ def test_roots_and_moments_match_dense_algebra(prepared, columns):
     v, u = (np.array(columns["f"]) == label for label in "vw")
     design = np.column_stack([np.ones(60), v, u, x, v * x, u * x])
     expected = np.linalg.cholesky(design.T * w @ design / w.sum()).T
-    np.testing.assert_allclose(result.fixed_root, expected, atol=1e-12)
+    np.testing.assert_allclose(result.fixed_qr, expected, atol=1e-12)
     np.testing.assert_allclose(
-        result.random_root.T @ result.random_root,
+        result.random_qr.T @ result.random_qr,
         (expected.T @ expected)[np.ix_([0, 3], [0, 3])],
     )
     assert result.response_mean == pytest.approx(np.average(z, weights=w))
@@ -37,7 +37,7 @@ def test_units_and_origins_drop_nothing(prepared, columns, shift, scale):
     assert moved.warnings == []
     units = [scale if "x" in name else 1 for name in plain.encoding.fixed_names]
     np.testing.assert_allclose(
-        moved.fixed_root.diagonal(), plain.fixed_root.diagonal() * units, rtol=1e-5
+        moved.fixed_qr.diagonal(), plain.fixed_qr.diagonal() * units, rtol=1e-5
     )
 
 
@@ -62,7 +62,7 @@ def test_redundant_columns_are_dropped_by_name(prepared, columns):
         "'word' is always 'k'",
     ]
     clean = prepared(columns, "y ~ start + end + f + (1 | a)")
-    np.testing.assert_allclose(result.fixed_root, clean.fixed_root, rtol=1e-5, atol=1e-5)
+    np.testing.assert_allclose(result.fixed_qr, clean.fixed_qr, rtol=1e-5, atol=1e-5)
 
 
 def test_a_constant_is_found_among_many_rows(prepared):
@@ -75,7 +75,7 @@ def test_a_constant_is_found_among_many_rows(prepared):
 
 def test_no_fixed_effects(prepared, columns):
     result = prepared(columns, "y ~ 0 + (1 | a)")
-    assert result.fixed_root.shape == (0, 0)
+    assert result.fixed_qr.shape == (0, 0)
     assert result.encoding.observe(pa.table(columns), Conventions()).design.fixed.shape == (1, 0)
 
 
@@ -88,7 +88,7 @@ def test_redundant_slopes_are_refused(prepared, columns, terms):
 
 
 def test_terms_of_different_levels_may_be_collinear(prepared, columns):
-    root = prepared(columns, "y ~ (1 | a) + (0 + f | a:b)").random_root
+    root = prepared(columns, "y ~ (1 | a) + (0 + f | a:b)").random_qr
     assert root.any(axis=1).tolist() == [True, True, True, False]
     np.testing.assert_allclose((root.T @ root)[0], [1, 1 / 3, 1 / 3, 1 / 3])
 

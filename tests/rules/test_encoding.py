@@ -12,7 +12,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from mlh_spark.encoding.prepare import Encoding, Specification, needed_columns, prepare
-from mlh_spark.encoding.problems import Problems
+from mlh_spark.encoding.problems import RowProblems
 from mlh_spark.engines.local.frame import LocalFrame
 from mlh_spark.errors import InputError
 from mlh_spark.io.options import Conventions
@@ -84,7 +84,7 @@ def test_rows_counts_and_weights_are_one_thing(prepared):
         prepared(cells, "hit / n ~ f + (1 | a)", weights="n"),
     ):
         assert result.response_mean == pytest.approx(6 / 14)
-        np.testing.assert_allclose(result.fixed_root, expected.fixed_root)
+        np.testing.assert_allclose(result.fixed_qr, expected.fixed_qr)
 
 
 @pytest.fixture
@@ -132,7 +132,7 @@ def test_a_row_is_read_as_it_would_be_alone(counts):
         assert (one.usable[0], one.impossible[0]) == (whole.usable[row], whole.impossible[row])
         np.testing.assert_equal(one.design.fixed[0], whole.design.fixed[whole.design.pattern[row]])
     assert alone[-1].design.fixed.shape == (0, 5)
-    assert reduce(Problems.merge, [one.problems for one in alone]) == whole.problems
+    assert reduce(RowProblems.merge, [one.problems for one in alone]) == whole.problems
 
 
 def test_an_encoding_survives_json_and_pickle(messy):

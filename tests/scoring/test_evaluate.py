@@ -10,7 +10,7 @@ from scipy import stats
 
 import mlh_spark as mlh
 from mlh_spark.cli.main import main
-from mlh_spark.core.dealing import deal
+from mlh_spark.core.draws import multinomial_split
 from mlh_spark.core.hashing import mix
 from mlh_spark.model.histogram import Histogram
 
@@ -102,7 +102,7 @@ def test_identical_rows_are_dealt_out_one_by_one(models, train):
 def test_dealing_is_multinomial(units):
     counts = np.zeros((4, 5000))
     hashes = mix(np.arange(5000, dtype=np.uint64))
-    for part, (rows, taken) in enumerate(deal(np.full(5000, float(units)), hashes, 4)):
+    for part, (rows, taken) in enumerate(multinomial_split(np.full(5000, float(units)), hashes, 4)):
         counts[part, rows] = taken
     law = stats.multinomial(units, [0.25] * 4)
     assert (counts.sum(axis=0) == units).all()

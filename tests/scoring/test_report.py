@@ -8,7 +8,7 @@ import pytest
 
 import mlh_spark as mlh
 from mlh_spark.cli.main import main
-from mlh_spark.report.node_statistics import SAMPLE, Rates, digest, views
+from mlh_spark.report.node_statistics import SAMPLE, Rates, node_statistics, views
 from mlh_spark.report.page import report_page
 
 
@@ -45,7 +45,7 @@ def test_the_page_stands_alone_and_has_the_figures(model, held_out, tmp_path, ca
 
 def test_extremes_are_those_of_the_effects(model, in_small_tables):
     in_small_tables()
-    found, effects = digest(model.fitted, model.nodes.frame()), model.effects()
+    found, effects = node_statistics(model.fitted, model.nodes.frame()), model.effects()
     assert [(view.depth, view.term) for view in views(model.fitted)] == [
         (1, None),
         (2, None),
@@ -63,7 +63,7 @@ def test_extremes_are_those_of_the_effects(model, in_small_tables):
 )
 def test_without_covariates_the_smoothed_rates_are_the_predictions(train, response, family):
     model = mlh.fit(train, f"{response} ~ (1 | site/page)", family)
-    found = digest(model.fitted, model.nodes.frame())
+    found = node_statistics(model.fitted, model.nodes.frame())
     expected = model.predict(found.sample.keys.rename_columns(["site", "page"]))["prediction"]
     smoothed = Rates(model.fitted, found.spread).smoothed(found.sample)
     assert smoothed == pytest.approx(expected.to_numpy(), rel=1e-4)

@@ -6,7 +6,7 @@ from pandas.testing import assert_frame_equal
 
 import mlh_spark as mlh
 from mlh_spark.engines.spark.session import setting
-from mlh_spark.report.node_statistics import digest
+from mlh_spark.report.node_statistics import node_statistics
 
 
 @pytest.fixture(params=["sent", "joined"])
@@ -64,8 +64,8 @@ def test_rank(spark, way, models, rows, folder):
 def test_the_report_reads_the_nodes_on_the_cluster(spark, models, tmp_path):
     model = models["binomial"]
     model.save(tmp_path / "m")
-    found = digest(model.fitted, mlh.load(tmp_path / "m", spark=spark).nodes.frame())
-    expected = digest(model.fitted, model.nodes.frame())
+    found = node_statistics(model.fitted, mlh.load(tmp_path / "m", spark=spark).nodes.frame())
+    expected = node_statistics(model.fitted, model.nodes.frame())
     for ours, theirs in zip(found.extremes, expected.extremes, strict=True):
         assert ours.keys.to_pylist() == theirs.keys.to_pylist()
     assert found.sample.mean == pytest.approx(expected.sample.mean)

@@ -9,30 +9,30 @@ import pyarrow as pa
 from threadpoolctl import ThreadpoolController
 
 from mlh_spark.cells.cells import Cells
-from mlh_spark.cells.shards import Census, Coordinates, Shard
-from mlh_spark.core.convergence import Request, Solver
-from mlh_spark.core.sweep import Totals
+from mlh_spark.cells.shards import CellStatistics, Coordinates, Shard
+from mlh_spark.core.convergence import SweepRequest, TreeSolver
+from mlh_spark.core.sweep import SweepTotals
 from mlh_spark.engines.local.frame import LocalFrame
 from mlh_spark.engines.local.threads import map_ahead
-from mlh_spark.engines.subtrees import cut_between_subtrees, settle_shard, shard_nodes
+from mlh_spark.engines.subtrees import converge_shard, cut_between_subtrees, shard_nodes
 
 T = TypeVar("T")
 
 
 class MemoryForest:
-    """Implements `Plan`. Shards of whole subtrees keep their sites, and settle on all cores."""
+    """Implements `Plan`. Shards of whole subtrees keep their sites, and converge on all cores."""
 
     def __init__(self, cells: Cells, coordinates: Coordinates) -> None:
         self.cells, self.coordinates = cells, coordinates
         spans = cut_between_subtrees(cells, coordinates)
         spans.sort(key=lambda span: span.start - span.stop)  # the largest starts first
         self.shards = _on_all_cores(lambda s: Shard.of_subtrees(cells.take(s), coordinates), spans)
-        self.solvers = [Solver(shard.tree) for shard in self.shards]
-        self.census = reduce(Census.merge, (shard.census for shard in self.shards))
+        self.solvers = [TreeSolver(shard.tree) for shard in self.shards]
+        self.statistics = reduce(CellStatistics.merge, (shard.statistics for shard in self.shards))
 
-    def settle(self, request: Request) -> Totals:
-        settled = self._each(partial(settle_shard, request, self.census.size.sum()))
-        return reduce(operator.add, settled)
+    def converge_sites(self, request: SweepRequest) -> SweepTotals:
+        parts = self._each(partial(converge_shard, request, self.statistics.size.sum()))
+        return reduce(operator.add, parts)
 
     def fold(self, function: Callable[[Shard], T], merge: Callable[[T, T], T]) -> T:
         return reduce(merge, _on_all_cores(function, self.shards))
@@ -40,14 +40,14 @@ class MemoryForest:
     def derive(self, function: Callable[[Cells], Cells]) -> "MemoryForest":
         return MemoryForest(function(self.cells), self.coordinates)
 
-    def nodes(self, request: Request, variance: float) -> LocalFrame:
-        tables = self._each(partial(shard_nodes, request, variance, self.census.size.sum()))
+    def nodes(self, request: SweepRequest, variance: float) -> LocalFrame:
+        tables = self._each(partial(shard_nodes, request, variance, self.statistics.size.sum()))
         return LocalFrame.of(pa.concat_tables(tables))
 
     def release(self) -> None:
         """Nothing to do: the memory goes with the last reference."""
 
-    def _each(self, function: Callable[[Shard, Solver], T]) -> list[T]:
+    def _each(self, function: Callable[[Shard, TreeSolver], T]) -> list[T]:
         pairs = list(zip(self.shards, self.solvers, strict=True))
         return _on_all_cores(lambda pair: function(*pair), pairs)
 

@@ -147,15 +147,15 @@ class LocalFiles(LocalFrame):
 
     @property
     def schema(self) -> pa.Schema:
-        return self._files.survey.schema
+        return self._files.inspection.schema
 
     @property
     def conventions(self) -> Conventions:
-        return self._files.survey.conventions
+        return self._files.inspection.conventions
 
     @property
     def notes(self) -> Sequence[str]:
-        return self._files.survey.notes
+        return self._files.inspection.notes
 
     def partition_values(self, name: str) -> list[str] | None:
         return self._files.partition_values(name)

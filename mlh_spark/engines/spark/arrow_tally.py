@@ -17,9 +17,9 @@ from pyspark.sql import DataFrame, SparkSession
 from mlh_spark.cells.cells import places_by_bucket
 from mlh_spark.engines.local.tally import collapse, merge_all, merged, split
 from mlh_spark.engines.spark.budgets import arrow_reader
+from mlh_spark.engines.spark.packed_tables import pack_tables
 from mlh_spark.engines.spark.session import slots
-from mlh_spark.engines.spark.shuffle import Parcel, Post, balanced, contents
-from mlh_spark.engines.spark.tally import pack_tables
+from mlh_spark.engines.spark.shuffle import Message, Shuffle, balanced, contents
 from mlh_spark.engines.spark.tasks import Batches
 from mlh_spark.io.fileset import FileSet, Part
 from mlh_spark.io.parquet import Parquet
@@ -39,37 +39,39 @@ def suits(spark: SparkSession, files: FileSet, schema: pa.Schema) -> bool:
         isinstance(files.store, LocalStore)
         and len(schema) > 0
         and same_on_spark(schema)
-        and all(isinstance(part.layout, Parquet) for part in files.survey.parts)
-        and max(map(_rows, files.survey.parts)) <= 2 * TASK_ROWS
+        and all(isinstance(part.layout, Parquet) for part in files.inspection.parts)
+        and max(map(_rows, files.inspection.parts)) <= 2 * TASK_ROWS
         and arrow_reader(spark)
     )
 
 
 def count_files(spark: SparkSession, files: FileSet, schema: pa.Schema) -> DataFrame:
     """The distinct rows with their counts, as a `SparkTally` holds them."""
-    parts = [_from_anywhere(files, part) for part in files.survey.parts]
+    parts = [_from_anywhere(files, part) for part in files.inspection.parts]
     rows, cores = np.array([_rows(part) for part in parts]), slots(spark)
     task_of = balanced(rows, cores * max(1, -(-int(rows.sum()) // (cores * TASK_ROWS))))
-    post = Post(int(task_of.max()) + 1)
+    shuffle = Shuffle(int(task_of.max()) + 1)
     shares = {  # pickled, so that a task unpacks only its own
         task: pickle.dumps([parts[place] for place in places])
         for task, places in places_by_bucket(task_of)
     }
-    buckets, names = post.buckets, schema.names
+    buckets, names = shuffle.buckets, schema.names
 
-    def count(task: int) -> Iterator[Parcel]:
+    def count(task: int) -> Iterator[Message]:
         pieces = chain.from_iterable(part.pieces(schema) for part in pickle.loads(shares[task]))
         tables = (piece() for piece in pieces)
         counted = merged(collapse(table, names) for table in tables if table.num_rows)
         for bucket, part in split(counted, buckets) if counted else ():
-            yield Parcel(bucket, "counts", part)
+            yield Message(bucket, "counts", part)
 
     def merge(batches: Batches) -> Iterator[pa.Table]:
         arrived = chain.from_iterable(contents(b.rename_columns(["content"])) for b in batches)
         if (table := merge_all(arrived, names)) is not None:
             yield table
 
-    return pack_tables(post.deliver(post.originate(spark, count)).select("content"), merge)
+    return pack_tables(
+        shuffle.repartition(shuffle.originate(spark, count)).select("content"), merge
+    )
 
 
 def _rows(part: Part) -> int:

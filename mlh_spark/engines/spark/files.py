@@ -11,10 +11,9 @@ from mlh_spark.encoding.frame import COUNT
 from mlh_spark.engines.local.frame import LocalFrame
 from mlh_spark.engines.spark import bridge
 from mlh_spark.engines.spark.arrow_tally import count_files, same_on_spark, suits
-from mlh_spark.engines.spark.frame import SparkFrame
+from mlh_spark.engines.spark.frame import SparkFrame, SparkTally
 from mlh_spark.engines.spark.scan_parquet import scan_parquet
 from mlh_spark.engines.spark.scan_text import TextScan
-from mlh_spark.engines.spark.tally import SparkTally
 from mlh_spark.errors import InputError
 from mlh_spark.io.fileset import FileSet, Part
 from mlh_spark.io.listing import is_hidden
@@ -36,7 +35,7 @@ class SparkFiles(SparkFrame):
 
     @cached_property
     def df(self) -> DataFrame:
-        return self._read(self._files.survey.schema)
+        return self._read(self._files.inspection.schema)
 
     @property
     def spark(self) -> SparkSession:
@@ -44,18 +43,18 @@ class SparkFiles(SparkFrame):
 
     @cached_property
     def schema(self) -> pa.Schema:
-        surveyed = self._files.survey.schema
-        if self._is_parquet and not same_on_spark(surveyed):
+        inspected = self._files.inspection.schema
+        if self._is_parquet and not same_on_spark(inspected):
             return bridge.arrow_schema(self.df.schema)
-        return surveyed
+        return inspected
 
     @property
     def conventions(self) -> Conventions:
-        return self._files.survey.conventions
+        return self._files.inspection.conventions
 
     @property
     def notes(self) -> Sequence[str]:
-        return self._files.survey.notes
+        return self._files.inspection.notes
 
     @property
     def inputs(self) -> Sequence[str]:
@@ -77,17 +76,19 @@ class SparkFiles(SparkFrame):
 
     def tally(self, names: Sequence[str]) -> SparkFrame:
         fields = self._files.fields(names)
-        if COUNT in self._files.survey.schema.names or not suits(self._spark, self._files, fields):
+        if COUNT in self._files.inspection.schema.names or not suits(
+            self._spark, self._files, fields
+        ):
             return super().tally(names)
         columns = bridge.spark_schema(fields.append(pa.field(COUNT, pa.int64())), T.StructType())
         return SparkTally(count_files(self._spark, self._files, fields), columns, self)
 
     @property
     def _is_parquet(self) -> bool:
-        return isinstance(self._files.survey.parts[0].layout, Parquet)
+        return isinstance(self._files.inspection.parts[0].layout, Parquet)
 
     def _read(self, schema: pa.Schema) -> DataFrame:
-        for part in self._files.survey.parts:
+        for part in self._files.inspection.parts:
             if not _spark_can_read(part):
                 return self._read_on_driver(schema, part.file.path)
         if self._is_parquet:
@@ -104,7 +105,7 @@ class SparkFiles(SparkFrame):
     def _parts(self) -> dict[str, Part]:
         """By the URI that Spark knows each file under."""
         resolve = partial(self._files.store.resolve, follow_links=False)
-        return {resolve(part.file.path): part for part in self._files.survey.parts}
+        return {resolve(part.file.path): part for part in self._files.inspection.parts}
 
     def _read_on_driver(self, schema: pa.Schema, awkward: str) -> DataFrame:
         table = None

@@ -10,12 +10,14 @@ import pyarrow as pa
 from pyspark import StorageLevel
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
+from pyspark.sql.types import StructType
 
-from mlh_spark.arrays.arrow import select_fields
+from mlh_spark.arrays.arrow import concatenate, select_fields
 from mlh_spark.encoding.frame import COUNT
 from mlh_spark.engines.spark import bridge
 from mlh_spark.engines.spark.budgets import result_limit
 from mlh_spark.engines.spark.errors import input_errors
+from mlh_spark.engines.spark.packed_tables import pack_tables, unpack_tables
 from mlh_spark.engines.spark.session import setting
 from mlh_spark.engines.spark.store import store_of
 from mlh_spark.engines.spark.tasks import Batches, collect_objects
@@ -89,8 +91,6 @@ class SparkFrame:
         return self._derive(bridge.by_position(self.df).select(*places).toDF(*names))
 
     def tally(self, names: Sequence[str]) -> "SparkFrame":
-        from mlh_spark.engines.spark.tally import SparkTally
-
         keys = [name for name in dict.fromkeys(names) if name != COUNT]
         weighted = COUNT in self.schema.names
         source = self.select([*keys, COUNT] if weighted else keys)
@@ -184,6 +184,53 @@ class SparkFrame:
             store.concatenate(path, csv_header(self.schema.names), parts)
         finally:
             store.delete(folder)
+
+
+class SparkTally(SparkFrame):
+    """Distinct rows with their counts, cached as whole Arrow tables."""
+
+    def __init__(self, packed: DataFrame, columns: StructType, origin: SparkFrame) -> None:
+        """`packed` comes from `pack_tables`, and holds tables with these columns."""
+        super().__init__(packed, origin.conventions, origin.notes, origin)
+        self._packed, self._columns = keep(packed), columns
+
+    @staticmethod
+    def of_counts(counts: DataFrame, origin: SparkFrame) -> "SparkTally":
+        tables = partial(bridge.tables_of, schema=bridge.arrow_schema(counts.schema))
+        return SparkTally(pack_tables(counts, tables), counts.schema, origin)
+
+    @cached_property
+    def df(self) -> DataFrame:
+        return bridge.map_batches(*self._reader(), self._columns)
+
+    @property
+    def spark(self) -> SparkSession:
+        return self._packed.sparkSession
+
+    @cached_property
+    def schema(self) -> pa.Schema:
+        return bridge.arrow_schema(self._columns)
+
+    def count(self) -> int:
+        return self._sizes[0]
+
+    def collect(self, max_bytes: int) -> pa.Table | None:
+        if self._sizes[1] > min(max_bytes, result_limit(self.spark)):
+            return None
+        packed = bridge.to_table(self._packed.select("content"))
+        return concatenate(list(unpack_tables(iter(packed.to_batches()))), self.schema)
+
+    def release(self) -> None:
+        self._packed.unpersist()
+
+    def _reader(self) -> Reader:
+        return self._packed.select("content"), unpack_tables
+
+    @cached_property
+    def _sizes(self) -> tuple[int, int]:
+        with input_errors():
+            rows, size = self._packed.agg(F.sum("rows"), F.sum("bytes")).collect()[0]
+        return rows or 0, size or 0
 
 
 def keep(df: DataFrame) -> DataFrame:

@@ -1,6 +1,6 @@
-"""Arrays on Spark, as parcels: one row holds the arrays of a whole bucket of nodes.
+"""Arrays on Spark, as messages: one row holds the arrays of a whole bucket of nodes.
 
-A Python call or a Spark row for each node would cost a hundred times the arithmetic. Parcels are
+A Python call or a Spark row for each node would cost a hundred times the arithmetic. Messages are
 pickled by the job's own tasks and never outlive it.
 """
 
@@ -33,18 +33,18 @@ SCHEMA = pa.schema(
 _DDL = "address int, kind string, sender int, content binary"
 
 
-class Parcel(NamedTuple):
+class Message(NamedTuple):
     bucket: int
     kind: str
     content: Any
 
 
-Mail = dict[str, list[tuple[int, Any]]]
-"""The parcels of one bucket by kind, as (the sender's bucket, content) in the senders' order."""
+Inbox = dict[str, list[tuple[int, Any]]]
+"""The messages of one bucket by kind, as (the sender's bucket, content) in the senders' order."""
 
 
-class Post:
-    """Moves parcels between a fixed number of buckets, each in a partition of its own."""
+class Shuffle:
+    """Moves messages between a fixed number of buckets, each in a partition of its own."""
 
     def __init__(self, buckets: int) -> None:
         self.buckets = buckets
@@ -53,7 +53,7 @@ class Post:
         self.addresses = np.unique(spark_hash(candidates) % buckets, return_index=True)[1]
 
     def scatter(
-        self, frame: SparkFrame, split: Callable[[pa.Table], Iterable[Parcel]]
+        self, frame: SparkFrame, split: Callable[[pa.Table], Iterable[Message]]
     ) -> DataFrame:
         def pack(table: pa.Table) -> pa.Table:
             return pa.Table.from_pydict(self._rows(split(table), 0), SCHEMA)
@@ -61,9 +61,9 @@ class Post:
         return frame.map(pack, SCHEMA).df
 
     def originate(
-        self, spark: SparkSession, function: Callable[[int], Iterable[Parcel]]
+        self, spark: SparkSession, function: Callable[[int], Iterable[Message]]
     ) -> DataFrame:
-        """The parcels that one task for each bucket makes from the bucket's number alone."""
+        """The messages that one task for each bucket makes from the bucket's number alone."""
 
         def run(batches: Batches) -> Iterator[pa.Table]:
             for bucket in (bucket for batch in batches for bucket in batch.column(0).to_pylist()):
@@ -72,24 +72,24 @@ class Post:
         numbers = spark.range(0, self.buckets, 1, self.buckets)
         return bridge.map_batches(numbers, run, bridge.spark_schema(SCHEMA, like=numbers.schema))
 
-    def deliver(self, *parcels: DataFrame) -> DataFrame:
-        return union(parcels).repartition(self.buckets, "address")
+    def repartition(self, *messages: DataFrame) -> DataFrame:
+        return union(messages).repartition(self.buckets, "address")
 
-    def visit(
+    def apply(
         self,
-        function: Callable[[int, Mail], Iterable[Parcel]],
+        function: Callable[[int, Inbox], Iterable[Message]],
         resident: DataFrame,
         incoming: DataFrame | None = None,
     ) -> DataFrame:
-        """A pandas UDF on each bucket of delivered parcels, joined with the incoming ones."""
+        """A pandas UDF on each bucket of repartitioned messages, joined with the incoming ones."""
         bucket_of = {address: bucket for bucket, address in enumerate(self.addresses.tolist())}
 
         def run(rows: pd.DataFrame) -> pd.DataFrame:
-            mail: Mail = defaultdict(list)
+            inbox: Inbox = defaultdict(list)
             for _, kind, sender, content in rows.sort_values("sender").itertuples(index=False):
-                mail[kind].append((sender, pickle.loads(content)))
+                inbox[kind].append((sender, pickle.loads(content)))
             bucket = bucket_of[rows["address"].iloc[0]]
-            sent = pd.DataFrame(self._rows(function(bucket, mail), bucket))
+            sent = pd.DataFrame(self._rows(function(bucket, inbox), bucket))
             return sent if len(sent) else pd.DataFrame()  # pandas mistypes empty columns
 
         def run_joined(left: pd.DataFrame, right: pd.DataFrame) -> pd.DataFrame:
@@ -100,13 +100,13 @@ class Post:
             return groups.applyInPandas(run, _DDL)
         return groups.cogroup(incoming.groupBy("address")).applyInPandas(run_joined, _DDL)
 
-    def _rows(self, parcels: Iterable[Parcel], sender: int) -> dict[str, Any]:
-        parcels = list(parcels)
+    def _rows(self, messages: Iterable[Message], sender: int) -> dict[str, Any]:
+        messages = list(messages)
         return {
-            "address": self.addresses[[parcel.bucket for parcel in parcels]].astype(np.int32),
-            "kind": [parcel.kind for parcel in parcels],
-            "sender": np.full(len(parcels), sender, np.int32),
-            "content": [pickle.dumps(parcel.content, protocol=5) for parcel in parcels],
+            "address": self.addresses[[message.bucket for message in messages]].astype(np.int32),
+            "kind": [message.kind for message in messages],
+            "sender": np.full(len(messages), sender, np.int32),
+            "content": [pickle.dumps(message.content, protocol=5) for message in messages],
         }
 
 
@@ -119,19 +119,19 @@ def balanced(sizes: np.ndarray, buckets: int) -> np.ndarray:
     return bucket_of
 
 
-def only(parcels: DataFrame, kind: str) -> DataFrame:
-    return parcels.where(F.col("kind") == kind)
+def only(messages: DataFrame, kind: str) -> DataFrame:
+    return messages.where(F.col("kind") == kind)
 
 
 def contents(table: pa.Table) -> Iterator[Any]:
-    """On an executor: what a table of parcels holds."""
+    """On an executor: what a table of messages holds."""
     return (pickle.loads(content.as_buffer()) for content in table["content"])
 
 
-def fetch(*parcels: DataFrame) -> list[Any]:
-    """The contents of a few small parcels, in an order that does not depend on the schedule."""
+def fetch(*messages: DataFrame) -> list[Any]:
+    """The contents of a few small messages, in an order that does not depend on the schedule."""
     with input_errors():
-        rows = union(parcels).select("content").collect()
+        rows = union(messages).select("content").collect()
     return [pickle.loads(row[0]) for row in rows]
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from mlh_spark.cells.cells import Cells
-from mlh_spark.cells.collapse import Collapse, Collapser, Roots, cells_bytes, gather
+from mlh_spark.cells.collapse import Collapse, Collapser, DesignFactors, cells_bytes, gather
 from mlh_spark.encoding.frame import Frame
 from mlh_spark.encoding.prepare import Prepared, Specification, prepare
 from mlh_spark.engines.local.forest import MemoryForest
@@ -55,7 +55,7 @@ def plan_on_spark(
     nearest: Frame = tally if table is None else LocalFrame.of(table, tally.conventions)
     prepared = prepare(nearest, spec)
     collapser = Collapser.of(prepared, tally.conventions, seed)
-    coordinates = Roots.of(prepared).coordinates(prepared.encoding)
+    coordinates = DesignFactors.of(prepared).coordinates(prepared.encoding)
 
     def in_memory(cells: Cells) -> Choice:
         task_cells = (lambda: cells) if cells.nbytes <= task else None

@@ -11,27 +11,29 @@ from mlh_spark.cells.coarse import Assignment, unmarked
 from mlh_spark.cells.collapse import Collapser
 from mlh_spark.cells.paths import Paths
 from mlh_spark.engines.spark.frame import SparkFrame
-from mlh_spark.engines.spark.shuffle import Mail, Parcel, Post, contents, union
+from mlh_spark.engines.spark.shuffle import Inbox, Message, Shuffle, contents, union
 
 
 def assigned(tally: SparkFrame, collapser: Collapser, buckets: int) -> SparkFrame:
-    """Parcels of the assigned cells, for `unpack` to read."""
-    assignment, post = collapser.assignment, Post(buckets)
+    """Messages of the assigned cells, for `unpack` to read."""
+    assignment, shuffle = collapser.assignment, Shuffle(buckets)
     assert assignment is not None
 
-    def sent(depth: int, table: pa.Table) -> Iterator[Parcel]:
+    def sent(depth: int, table: pa.Table) -> Iterator[Message]:
         cells = collapser(table)
         own = cells.take(np.flatnonzero(cells.paths.depth == depth))
         yield from _routed(assignment, buckets, depth, own)
         if depth < assignment.levels:
             children = assignment.nodes(cells.paths, depth + 1)
             for bucket, places in places_by_bucket(_bucket(assignment, buckets, depth, children)):
-                yield Parcel(bucket, "children", children.take(places).compact())
+                yield Message(bucket, "children", children.take(places).compact())
 
-    arriving = post.scatter(tally, partial(sent, 0))
+    arriving = shuffle.scatter(tally, partial(sent, 0))
     for depth in range(assignment.levels):
-        moved = post.visit(partial(_step, assignment, buckets, depth), post.deliver(arriving))
-        arriving = union([moved, post.scatter(tally, partial(sent, depth + 1))])
+        moved = shuffle.apply(
+            partial(_step, assignment, buckets, depth), shuffle.repartition(arriving)
+        )
+        arriving = union([moved, shuffle.scatter(tally, partial(sent, depth + 1))])
     return SparkFrame(arriving.select("content"))
 
 
@@ -40,21 +42,21 @@ def unpack(table: pa.Table) -> Cells:
 
 
 def _step(
-    assignment: Assignment, buckets: int, depth: int, bucket: int, mail: Mail
-) -> Iterator[Parcel]:
-    if not mail["cells"]:
+    assignment: Assignment, buckets: int, depth: int, bucket: int, inbox: Inbox
+) -> Iterator[Message]:
+    if not inbox["cells"]:
         return
-    cells = Cells.merge([part for _, part in mail["cells"]])
-    if mail["children"]:
-        named = Paths.concatenate([part for _, part in mail["children"]])
+    cells = Cells.merge([part for _, part in inbox["cells"]])
+    if inbox["children"]:
+        named = Paths.concatenate([part for _, part in inbox["children"]])
         children = assignment.nodes(named.take(np.lexsort(named.codes[::-1])), depth + 1)
         cells = assignment.step(cells, children, depth)
     yield from _routed(assignment, buckets, depth + 1, cells)
 
 
-def _routed(assignment: Assignment, buckets: int, depth: int, cells: Cells) -> Iterator[Parcel]:
+def _routed(assignment: Assignment, buckets: int, depth: int, cells: Cells) -> Iterator[Message]:
     for bucket, part in cells.split(_bucket(assignment, buckets, depth, cells.paths)):
-        yield Parcel(bucket, "cells", part)
+        yield Message(bucket, "cells", part)
 
 
 def _bucket(assignment: Assignment, buckets: int, depth: int, paths: Paths) -> np.ndarray:

@@ -1,7 +1,7 @@
-"""What a task of plan `levels` does. A station is one bucket of one level's nodes.
+"""What a task of plan `levels` does. A partition is one bucket of one level's nodes.
 
-Nodes are bucketed by their parent, so a station adds up its nodes' messages by parent before it
-sends them. The top level is bucketed by node, and every one of its stations has a copy of the root.
+Nodes are bucketed by their parent, so a partition adds up its nodes' messages by parent before it
+sends them. The top level is bucketed by node, and every one of its partitions has a copy of the root.
 """
 
 from collections.abc import Callable, Iterator
@@ -14,20 +14,20 @@ from mlh_spark.cells.cells import Cells, places_by_bucket
 from mlh_spark.cells.paths import PathIndex, Paths
 from mlh_spark.cells.shards import Coordinates, Nodes, Shard
 from mlh_spark.core.filter import Evidence, Posterior
-from mlh_spark.core.sweep import Point, Renewal, fall, renew, rise
+from mlh_spark.core.sweep import Point, SiteUpdate, filter_up, smooth_down, update_sites
 from mlh_spark.core.tree import Tree
-from mlh_spark.engines.spark.shuffle import Mail, Parcel
+from mlh_spark.engines.spark.shuffle import Inbox, Message
 from mlh_spark.model.nodes import node_table
 
 
-class Station(NamedTuple):
+class LevelPartition(NamedTuple):
     tree: Tree
     parents: dict[int, np.ndarray]  # bucket above → which of the tree's parents live there
     children: dict[int, np.ndarray]  # bucket below → which of the tree's nodes it hangs from
 
 
 @dataclass(frozen=True)
-class Routes:
+class LevelPartitioner:
     coordinates: Coordinates
     buckets: int
     spread: int  # over how many buckets the children of one parent may lie
@@ -40,11 +40,11 @@ class Routes:
             place += paths.hashes(widths[depth]) % np.uint64(spread)
         return place.astype(np.intp) % self.buckets
 
-    def sort_cells(self, cells: Cells) -> Iterator[Parcel]:
+    def sort_cells(self, cells: Cells) -> Iterator[Message]:
         for depth, places in places_by_bucket(np.maximum(cells.paths.depth, 1)):
             level = cells.take(places)
             for bucket, part in level.split(self.bucket(level.paths, depth)):
-                yield Parcel(bucket, f"cells {depth}", part)
+                yield Message(bucket, f"cells {depth}", part)
 
     def build(
         self,
@@ -52,12 +52,12 @@ class Routes:
         no_cells: Cells,
         change: Callable[[Cells], Cells] | None,
         bucket: int,
-        mail: Mail,
-    ) -> Iterator[Parcel]:
-        """Make a station from its own cells and from the parents that the level below names."""
-        cells = Cells.merge([part for _, part in mail[f"cells {depth}"]] or [no_cells])
+        inbox: Inbox,
+    ) -> Iterator[Message]:
+        """Make a partition from its own cells and from the parents that the level below names."""
+        cells = Cells.merge([part for _, part in inbox[f"cells {depth}"]] or [no_cells])
         cells = change(cells) if change and len(cells) else cells
-        named: dict[int, Nodes] = dict(mail["parents"])
+        named: dict[int, Nodes] = dict(inbox["parents"])
         below = None
         if named:
             paths, amounts = zip(*named.values(), strict=True)
@@ -74,48 +74,48 @@ class Routes:
             nodes = Nodes(
                 shard.parents.paths.take(places).compact(), shard.parents.amounts[:, places]
             )
-            yield Parcel(above, "parents", nodes)
-        yield Parcel(bucket, "station", Station(shard.tree, parents, children))
-        yield Parcel(bucket, "names", shard.nodes)
-        yield Parcel(bucket, "census", shard.census)
+            yield Message(above, "parents", nodes)
+        yield Message(bucket, "partition", LevelPartition(shard.tree, parents, children))
+        yield Message(bucket, "names", shard.nodes)
+        yield Message(bucket, "statistics", shard.statistics)
 
 
 @dataclass(frozen=True)
-class Visit:
-    """One step of a sweep. The top level's visit both rises and falls."""
+class LevelStep:
+    """One step of a sweep. The top level's step both filters and smooths."""
 
     point: Point
-    renewal: Renewal | None
-    rising: bool
-    falling: bool
+    update: SiteUpdate | None
+    filtering: bool
+    smoothing: bool
     variance: float | None = None  # if given, also make the node table
 
-    def __call__(self, bucket: int, mail: Mail) -> Iterator[Parcel]:
-        tree, parents, children = mail["station"][0][1]
-        state: Any = mail["state"][0][1] if mail["state"] else (None, None)
+    def __call__(self, bucket: int, inbox: Inbox) -> Iterator[Message]:
+        tree, parents, children = inbox["partition"][0][1]
+        state: Any = inbox["state"][0][1] if inbox["state"] else (None, None)
         warm, below = state
-        if self.rising:
-            warm = renew(tree, warm, self.point, self.renewal)
-            below = _from_children(mail["message"], children, len(tree.levels[-1]))
-        filtered = rise(tree, warm, self.point, below)
-        if not self.falling:
+        if self.filtering:
+            warm = update_sites(tree, warm, self.point, self.update)
+            below = _from_children(inbox["message"], children, len(tree.levels[-1]))
+        filtered = filter_up(tree, warm, self.point, below)
+        if not self.smoothing:
             sent = filtered[0].message.summed(tree.levels[0].parent, tree.parents)
             for above, places in parents.items():
-                yield Parcel(above, "message", Evidence(*(part[..., places] for part in sent)))
-            yield Parcel(bucket, "state", (warm, below))
+                yield Message(above, "message", Evidence(*(part[..., places] for part in sent)))
+            yield Message(bucket, "state", (warm, below))
             return
 
-        warm, smoothed, totals = fall(
-            tree, warm, self.point, filtered, _from_parents(mail["message"], parents)
+        warm, smoothed, totals = smooth_down(
+            tree, warm, self.point, filtered, _from_parents(inbox["message"], parents)
         )
         for lower, places in children.items():
-            yield Parcel(lower, "message", smoothed[-1].posterior.take(places))
-        yield Parcel(bucket, "state", (warm, None))
-        yield Parcel(bucket, "totals", totals)
+            yield Message(lower, "message", smoothed[-1].posterior.take(places))
+        yield Message(bucket, "state", (warm, None))
+        yield Message(bucket, "totals", totals)
         if self.variance is not None:
             depths = [level.depth for level in tree.levels]
-            table = node_table(mail["names"][0][1], depths, smoothed, self.point, self.variance)
-            yield Parcel(bucket, "nodes", table)
+            table = node_table(inbox["names"][0][1], depths, smoothed, self.point, self.variance)
+            yield Message(bucket, "nodes", table)
 
 
 def _from_children(messages: list, children: dict[int, np.ndarray], nodes: int) -> Evidence | None:

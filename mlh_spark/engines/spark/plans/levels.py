@@ -3,7 +3,7 @@
 Going up, a level's step is a pandas UDF on its nodes grouped by parent bucket. Going down, each
 level is joined with its parents' posteriors. Only additive statistics reach the driver.
 
-The stations are cached with their lineage. The sites between sweeps are local checkpoints, which
+The partitions are cached with their lineage. The sites between sweeps are local checkpoints, which
 keep the query plans short but go with a lost executor; they are then made again from a cold start.
 """
 
@@ -22,14 +22,14 @@ from pyspark.sql import functions as F
 
 from mlh_spark.cells.cells import Cells
 from mlh_spark.cells.collapse import Collapse
-from mlh_spark.cells.shards import Census, Coordinates
-from mlh_spark.core.convergence import Request, Settler
-from mlh_spark.core.sweep import Point, Renewal, Totals
+from mlh_spark.cells.shards import CellStatistics, Coordinates
+from mlh_spark.core.convergence import SiteIteration, SweepRequest
+from mlh_spark.core.sweep import Point, SiteUpdate, SweepTotals
 from mlh_spark.engines.spark.errors import input_errors
 from mlh_spark.engines.spark.frame import SparkFrame
-from mlh_spark.engines.spark.plans.level_partitions import Routes, Visit
+from mlh_spark.engines.spark.plans.level_partitions import LevelPartitioner, LevelStep
 from mlh_spark.engines.spark.session import is_connect, setting
-from mlh_spark.engines.spark.shuffle import Post, contents, fetch, only, union
+from mlh_spark.engines.spark.shuffle import Shuffle, contents, fetch, only, union
 from mlh_spark.model.nodes import node_schema
 
 T = TypeVar("T")
@@ -39,7 +39,7 @@ log = logging.getLogger(__name__)
 MAX_LOSSES = 5  # of executors in one evaluation
 
 
-class LevelsForest(Settler):
+class LevelsForest(SiteIteration):
     """Implements `Plan`."""
 
     cells = None
@@ -57,32 +57,34 @@ class LevelsForest(Settler):
         super().__init__()
         arguments = tally, collapser, coordinates, no_cells, buckets, spread
         self._with_change = partial(LevelsForest, *arguments)
-        self.coordinates, self._spark, self._post = coordinates, tally.spark, Post(buckets)
+        self.coordinates, self._spark, self._post = coordinates, tally.spark, Shuffle(buckets)
         self._depths = range(1, len(coordinates.widths))
         self._latest: dict[int, DataFrame] = {}  # each level's last checkpoint
         self._built: dict[int, DataFrame] = {}
 
-        post, routes = self._post, Routes(coordinates, buckets, spread)
+        shuffle, partitioner = self._post, LevelPartitioner(coordinates, buckets, spread)
         with self._fixed_partitions():
-            cells = post.scatter(tally, lambda table: routes.sort_cells(collapser(table))).persist()
+            cells = shuffle.scatter(
+                tally, lambda table: partitioner.sort_cells(collapser(table))
+            ).persist()
             named: list[DataFrame] = []
             for depth in reversed(self._depths):
-                arrived = post.deliver(only(cells, f"cells {depth}"), *named)
-                built = post.visit(partial(routes.build, depth, no_cells, change), arrived)
-                self._built[depth] = post.deliver(built).persist()
+                arrived = shuffle.repartition(only(cells, f"cells {depth}"), *named)
+                built = shuffle.apply(partial(partitioner.build, depth, no_cells, change), arrived)
+                self._built[depth] = shuffle.repartition(built).persist()
                 named = [only(self._built[depth], "parents")]
-            censuses = fetch(*(only(built, "census") for built in self._built.values()))
-        self.census = reduce(Census.merge, censuses)
+            shard_statistics = fetch(*(only(built, "statistics") for built in self._built.values()))
+        self.statistics = reduce(CellStatistics.merge, shard_statistics)
         cells.unpersist()
 
-    def settle(self, request: Request) -> Totals:
-        return self._surviving(request, super().settle)
+    def converge_sites(self, request: SweepRequest) -> SweepTotals:
+        return self._surviving(request, super().converge_sites)
 
-    def sweep(self, point: Point, renewal: Renewal | None, cold: bool) -> Totals:
+    def sweep(self, point: Point, update: SiteUpdate | None, cold: bool) -> SweepTotals:
         if cold:
             self._forget()
-        with self._swept(Visit(point, renewal, rising=True, falling=False)) as parcels:
-            return reduce(operator.add, fetch(only(parcels, "totals")))
+        with self._swept(LevelStep(point, update, filtering=True, smoothing=False)) as messages:
+            return reduce(operator.add, fetch(only(messages, "totals")))
 
     def fold(self, function: object, merge: object) -> NoReturn:
         raise NotImplementedError("plan levels holds no whole subtrees")
@@ -90,13 +92,13 @@ class LevelsForest(Settler):
     def derive(self, function: Callable[[Cells], Cells]) -> "LevelsForest":
         return self._with_change(function)
 
-    def nodes(self, request: Request, variance: float) -> SparkFrame:
-        def make(request: Request) -> SparkFrame:
-            Settler.settle(self, request)
+    def nodes(self, request: SweepRequest, variance: float) -> SparkFrame:
+        def make(request: SweepRequest) -> SparkFrame:
+            SiteIteration.converge_sites(self, request)
             point = replace(request.point, all_columns=True)
-            with self._swept(Visit(point, None, True, False, variance)) as parcels:
+            with self._swept(LevelStep(point, None, True, False, variance)) as messages:
                 schema = node_schema(self.coordinates.widths[-1])
-                tables = SparkFrame(only(parcels, "nodes"))
+                tables = SparkFrame(only(messages, "nodes"))
                 frame = tables.map(lambda table: pa.concat_tables(contents(table)), schema)
                 frame.df.persist(StorageLevel.MEMORY_AND_DISK_2).count()  # it cannot be made again
             self._latest = {}  # the frame's plan refers to these, and takes them with it
@@ -110,30 +112,30 @@ class LevelsForest(Settler):
             built.unpersist()
 
     @contextmanager
-    def _swept(self, up: Visit) -> Iterator[DataFrame]:
+    def _swept(self, up: LevelStep) -> Iterator[DataFrame]:
         """What every level makes on the way down. The block's one action runs the whole sweep."""
-        turn, down = replace(up, falling=True), replace(up, rising=False, falling=True)
+        turn, down = replace(up, smoothing=True), replace(up, filtering=False, smoothing=True)
         upward = [(depth, up) for depth in reversed(self._depths[1:])]
         downward = [(depth, down) for depth in self._depths[1:]]
-        kinds = ["station"] if up.variance is None else ["station", "names"]
+        kinds = ["partition"] if up.variance is None else ["partition", "names"]
         messages: list[DataFrame] = []
         spent: list[DataFrame] = []
         try:
             with self._fixed_partitions(), input_errors():
-                for depth, visit in [*upward, (1, turn), *downward]:
+                for depth, apply in [*upward, (1, turn), *downward]:
                     if depth in self._latest:
                         spent.append(self._latest[depth])
                         messages.append(only(spent[-1], "state"))
-                    mail = self._post.deliver(*messages) if messages else None
+                    inbox = self._post.repartition(*messages) if messages else None
                     resident = self._built[depth].where(F.col("kind").isin(kinds))
-                    out = self._post.visit(visit, resident, mail).localCheckpoint(eager=False)
+                    out = self._post.apply(apply, resident, inbox).localCheckpoint(eager=False)
                     self._latest[depth], messages = out, [only(out, "message")]
                 yield union(self._latest.values())
         finally:
             for checkpoint in spent:
                 self._drop(checkpoint)
 
-    def _surviving(self, request: Request, work: Callable[[Request], T]) -> T:
+    def _surviving(self, request: SweepRequest, work: Callable[[SweepRequest], T]) -> T:
         for _ in range(MAX_LOSSES):
             try:
                 return work(request)
@@ -145,7 +147,7 @@ class LevelsForest(Settler):
         return work(request)
 
     def _fixed_partitions(self) -> AbstractContextManager[None]:
-        """Adaptive execution would run each small shuffle as a job, and move the stations."""
+        """Adaptive execution would run each small shuffle as a job, and move the partitions."""
         return setting(self._spark, "spark.sql.adaptive.enabled", "false")
 
     def _forget(self) -> None:

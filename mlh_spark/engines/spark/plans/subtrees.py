@@ -1,6 +1,6 @@
 """Plan `subtrees`: each task holds whole top-level subtrees and returns only additive statistics.
 
-A task settles its sites from a cold start every time. That costs less than moving them between
+A task converges its sites from a cold start every time. That costs less than moving them between
 passes, and makes it a pure function of its cells and the request.
 """
 
@@ -15,12 +15,12 @@ from pyspark import StorageLevel
 
 from mlh_spark.cells.cells import Cells
 from mlh_spark.cells.collapse import Collapse
-from mlh_spark.cells.shards import Census, Coordinates, Shard
-from mlh_spark.core.convergence import Request, Solver
-from mlh_spark.core.sweep import Totals
+from mlh_spark.cells.shards import CellStatistics, Coordinates, Shard
+from mlh_spark.core.convergence import SweepRequest, TreeSolver
+from mlh_spark.core.sweep import SweepTotals
 from mlh_spark.engines.spark.frame import SparkFrame
-from mlh_spark.engines.spark.shuffle import Mail, Parcel, Post, contents
-from mlh_spark.engines.subtrees import cut_between_subtrees, settle_shard, shard_nodes
+from mlh_spark.engines.spark.shuffle import Inbox, Message, Shuffle, contents
+from mlh_spark.engines.subtrees import converge_shard, cut_between_subtrees, shard_nodes
 from mlh_spark.model.nodes import node_schema
 
 T = TypeVar("T")
@@ -48,26 +48,26 @@ class SubtreesForest:
         self._with_change = partial(SubtreesForest, tally, collapser, coordinates, bucket_of)
         self.coordinates = coordinates
 
-        def split(table: pa.Table) -> Iterator[Parcel]:
+        def split(table: pa.Table) -> Iterator[Message]:
             cells = collapser(table)
             for bucket, part in cells.split(bucket_of[slot_of(cells, coordinates.widths[1])]):
-                yield Parcel(bucket, "cells", part)
+                yield Message(bucket, "cells", part)
 
-        def build(bucket: int, mail: Mail) -> Iterator[Parcel]:
-            cells = Cells.merge([part for _, part in mail["cells"]])
+        def build(bucket: int, inbox: Inbox) -> Iterator[Message]:
+            cells = Cells.merge([part for _, part in inbox["cells"]])
             cells = change(cells) if change else cells
             for span in cut_between_subtrees(cells, coordinates):
                 shard = Shard.of_subtrees(cells.take(span).compact(), coordinates)
-                yield Parcel(bucket, "shard", shard)
+                yield Message(bucket, "shard", shard)
 
-        post = Post(int(bucket_of.max()) + 1)
-        built = post.visit(build, post.deliver(post.scatter(tally, split)))
+        shuffle = Shuffle(int(bucket_of.max()) + 1)
+        built = shuffle.apply(build, shuffle.repartition(shuffle.scatter(tally, split)))
         self._shards = SparkFrame(built.select("content").persist())
-        self.census = self.fold(operator.attrgetter("census"), Census.merge)
+        self.statistics = self.fold(operator.attrgetter("statistics"), CellStatistics.merge)
 
-    def settle(self, request: Request) -> Totals:
-        settle = partial(settle_shard, request, self.census.size.sum())
-        return self.fold(lambda shard: settle(shard, Solver(shard.tree)), operator.add)
+    def converge_sites(self, request: SweepRequest) -> SweepTotals:
+        converge_sites = partial(converge_shard, request, self.statistics.size.sum())
+        return self.fold(lambda shard: converge_sites(shard, TreeSolver(shard.tree)), operator.add)
 
     def fold(self, function: Callable[[Shard], T], merge: Callable[[T, T], T]) -> T:
         result = self._shards.fold(
@@ -79,11 +79,13 @@ class SubtreesForest:
     def derive(self, function: Callable[[Cells], Cells]) -> "SubtreesForest":
         return self._with_change(function)
 
-    def nodes(self, request: Request, variance: float) -> SparkFrame:
-        nodes = partial(shard_nodes, request, variance, self.census.size.sum())
+    def nodes(self, request: SweepRequest, variance: float) -> SparkFrame:
+        nodes = partial(shard_nodes, request, variance, self.statistics.size.sum())
 
         def tables(table: pa.Table) -> pa.Table:
-            return pa.concat_tables(nodes(shard, Solver(shard.tree)) for shard in contents(table))
+            return pa.concat_tables(
+                nodes(shard, TreeSolver(shard.tree)) for shard in contents(table)
+            )
 
         frame = self._shards.map(tables, node_schema(self.coordinates.widths[-1]))
         frame.df.persist(StorageLevel.MEMORY_AND_DISK).count()
