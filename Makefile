@@ -40,18 +40,17 @@ lint: setup
 	$(BIN)/mypy
 
 test-slow: java  ## every reference case on every plan, and the other long tests
-	$(BIN)/pytest -m slow --ignore tests/cluster --ignore tests/install \
-		--ignore tests/connect $(ARGS)
+	$(BIN)/pytest -m slow --ignore tests/system $(ARGS)
 
 test-install: java  ## train and score from a built wheel, and from a git URL
-	$(BIN)/pytest -m slow tests/install
+	$(BIN)/pytest -m slow tests/system/test_install.py
 
 test-cluster: java  ## a standalone master and two workers; an executor is killed mid-fit
-	$(BIN)/pytest -m slow tests/cluster
+	$(BIN)/pytest -m slow tests/system/test_cluster.py
 
 test-connect: java  ## fit and predict against a local Spark Connect server
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[connect]'
-	$(BIN)/pytest -m slow tests/connect
+	$(BIN)/pytest -m slow tests/system/test_connect.py
 
 test-spark35: java  ## the Spark tests on the oldest supported Spark
 	test -x $(OLD_VENV)/bin/python || $(PYTHON) -m venv $(OLD_VENV)

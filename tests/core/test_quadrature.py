@@ -13,7 +13,7 @@ from mlh_spark.core.families import FAMILIES
 from mlh_spark.core.propagation import MomentMatched
 from mlh_spark.core.quadrature import Integrand, integrate
 from mlh_spark.core.sweep import SiteUpdate, update_sites
-from tests.fitting.support import formula, problem_of, ragged
+from tests.support import formula, problem_of, ragged
 
 CUMULANTS = {"binomial": lambda eta: np.logaddexp(0, eta), "poisson": np.exp}
 

@@ -1,7 +1,7 @@
 """What a task of plan `levels` does. A partition is one bucket of one level's nodes.
 
 Nodes are bucketed by their parent, so a partition adds up its nodes' messages by parent before it
-sends them. The top level is bucketed by node, and every one of its partitions has a copy of the root.
+sends them. The top level is bucketed by node, and each of its partitions has a copy of the root.
 """
 
 from collections.abc import Callable, Iterator

@@ -10,7 +10,7 @@ import mlh_spark as mlh
 from mlh_spark.core import mixing
 from mlh_spark.errors import InputError
 from mlh_spark.methods import gibbs
-from tests.fitting.support import estimates, formula, ragged
+from tests.support import estimates, formula, ragged
 
 PRIOR = {"prior_sd": 1.5, "prior_shape": 5.0, "prior_rate": 4.0}
 

@@ -9,7 +9,7 @@ import mlh_spark as mlh
 from mlh_spark.engines.spark.session import setting
 from mlh_spark.methods import kf, kf_b
 from mlh_spark.methods.bootstrap import Replicates
-from tests.fitting.support import estimates, formula, ragged
+from tests.support import estimates, formula, ragged
 
 
 def on_spark(spark, rows):

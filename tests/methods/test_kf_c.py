@@ -8,7 +8,7 @@ from scipy import optimize, special, stats
 import mlh_spark as mlh
 from mlh_spark.errors import InputError
 from mlh_spark.methods.kf_c import hold_out
-from tests.fitting.support import formula, problem_of, ragged
+from tests.support import formula, problem_of, ragged
 
 
 def memberships(cells):

@@ -14,7 +14,7 @@ import pytest
 
 import mlh_spark as mlh
 from mlh_spark.cli.main import main
-from tests.fitting.support import estimates, formula, ragged
+from tests.support import estimates, formula, ragged
 
 pytestmark = pytest.mark.slow
 

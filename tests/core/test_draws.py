@@ -10,7 +10,7 @@ from scipy import stats
 
 from mlh_spark.core.draws import Purpose, binomial_quantile, poisson_quantile, uniforms
 from mlh_spark.methods.simulation import Simulation
-from tests.fitting.support import formula, problem_of, ragged
+from tests.support import formula, problem_of, ragged
 
 KEYS = np.arange(2000, dtype=np.uint64)
 

@@ -6,8 +6,8 @@ import pytest
 
 import mlh_spark as mlh
 from mlh_spark.errors import InputError
-from tests.fitting.support import estimates, formula, ragged
-from tests.fitting.test_reference import CASES, check
+from tests.cli.test_fit import CASES, check
+from tests.support import estimates, formula, ragged
 
 QUICK = ("immunization-mql1", "immunization-mql2", "cbpp-ml", "grouseticks-ml", "open-bandit-ml")
 SLOW = ("immunization-ml", "prenatal-ml", "immunization-gibbs")

@@ -11,7 +11,7 @@ from scipy.special import betaln, expit, gammaln, logsumexp
 import mlh_spark as mlh
 from mlh_spark.errors import InputError
 from mlh_spark.methods.ml import IntegratedLikelihood
-from tests.fitting.support import estimates, formula, problem_of, ragged
+from tests.support import estimates, formula, problem_of, ragged
 
 BETA = np.array([-0.4, 0.3, 0.2])
 

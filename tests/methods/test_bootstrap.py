@@ -11,7 +11,7 @@ from scipy import special, stats
 import mlh_spark as mlh
 from mlh_spark.cli.fit import command
 from mlh_spark.errors import InputError
-from tests.fitting.support import formula, ragged
+from tests.support import formula, ragged
 
 FORMULA = "y ~ x + (1 | a)"
 

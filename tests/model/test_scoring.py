@@ -5,7 +5,7 @@ import pytest
 
 import mlh_spark as mlh
 from mlh_spark.synthetic.content_match import FORMULA, ImpressionLog
-from tests.fitting.support import as_table, formula, paths, ragged, shared_covariance
+from tests.support import as_table, formula, paths, ragged, shared_covariance
 
 SCORES = ["prediction", "lower", "upper", "depth"]
 

@@ -15,7 +15,7 @@ import mlh_spark as mlh
 from mlh_spark.cli.main import main
 from mlh_spark.io.store import LocalStore
 from mlh_spark.model.files import FORMAT_VERSION
-from tests.fitting.support import formula, ragged
+from tests.support import formula, ragged
 
 SAVED = Path(__file__).parents[1] / "saved"
 

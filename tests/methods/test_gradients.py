@@ -7,7 +7,7 @@ from scipy.special import expit, gammaln, logsumexp
 import mlh_spark as mlh
 from mlh_spark.core.propagation import MomentMatched
 from mlh_spark.methods import ep, gaussian, kf
-from tests.fitting.support import formula, paths, problem_of, ragged, shared_covariance
+from tests.support import formula, paths, problem_of, ragged, shared_covariance
 
 RANDOM = ["(1 | a/b/c)", "(x | a) + (1 | a:b)", "(x || a/b)"]
 

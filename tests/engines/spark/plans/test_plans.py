@@ -9,7 +9,7 @@ import pytest
 import mlh_spark as mlh
 from mlh_spark.engines.spark.session import setting
 from mlh_spark.engines.spark.shuffle import Shuffle
-from tests.fitting.support import as_table, estimates, formula, ragged
+from tests.support import as_table, estimates, formula, ragged
 
 PLANS = ["driver", "subtrees", "levels"]
 SCORES = ["prediction", "lower", "upper", "depth"]

@@ -12,7 +12,7 @@ from mlh_spark.encoding.specification import Specification
 from mlh_spark.engines.planning import planned
 from mlh_spark.engines.sources import open_frame
 from mlh_spark.methods import find_method
-from tests.fitting.support import estimates, formula, ragged
+from tests.support import estimates, formula, ragged
 
 
 def cells_of(rows, text, family, coarse="random", seed=0, weights=None):

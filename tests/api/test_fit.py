@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import mlh_spark as mlh
 from mlh_spark.engines import subtrees
 from mlh_spark.methods import search
-from tests.fitting.support import estimates, formula, ragged
+from tests.support import estimates, formula, ragged
 
 FAMILIES = ["binomial", "poisson", "gaussian"]
 
