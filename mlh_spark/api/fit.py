@@ -58,10 +58,73 @@ def fit(
     master: str | None = None,
     options: ReadOptions = ReadOptions(),
 ) -> Model:
-    """Fit a multilevel model to a Spark or pandas frame, an Arrow table, or a path.
+    """Fit a multilevel model.
 
-    The arguments are the flags of `mlh fit`. `start` is an earlier model to begin the search from,
-    and `options` says how to read text files. Bad input raises `InputError`.
+    Parameters
+    ----------
+    data : path, or a pandas, Arrow or Spark frame
+        The training rows. A path is a file, folder or glob of Parquet, CSV, TSV or JSON Lines, a
+        URI, or `table:NAME`.
+    formula : str
+        The model in lme4's notation, as in `click ~ C(position) + (1 | site/page)`.
+    family : {"binomial", "gaussian", "poisson"}
+        The response's distribution. The links are the logit, the identity and the log.
+    method : str, optional
+        The estimator: by default "ep", or "reml" for a Gaussian. `mlh fit --help` lists them all.
+    trials : str, optional
+        The column of binomial trials. The response then counts successes.
+    weights : str, optional
+        The column of frequency weights: weight 2 is two rows, and weight 0 is no row.
+    positive : str, optional
+        The label of a success, if the response is not 0/1, true/false or yes/no.
+    coarse : {"keep", "random", "drop"}
+        A row whose lower keys are missing stays on the deepest node that it names, goes to a
+        random child of that node, or is left out.
+    bad_rows : {"fail", "drop"}
+        An impossible value, such as a negative count, raises an error, or its row is left out.
+    seed : int
+        The seed of every random step. One seed gives one result on any engine.
+    bootstrap : int, optional
+        Add standard errors and intervals from this many fits to simulated responses.
+    replicates : int, optional
+        For "kf-b": the simulated fits in each round of its bias correction.
+    grid : str or sequence, optional
+        For "kf-c": the standard deviations to try, as one list for all levels or a list for each.
+    chains, draws : int, optional
+        For "gibbs": the Markov chains (4), and the draws kept from each (2000).
+    prior_sd : float, optional
+        For "gibbs": the standard deviation of each coefficient's normal prior (100).
+    prior_shape, prior_rate : float, optional
+        For "gibbs": the gamma prior of each 1/sd² (0.1 and 0.1).
+    start : Model, optional
+        An earlier model to begin the search from. It is ignored unless it converged and has the
+        same terms.
+    engine : {"auto", "local", "spark"}
+        Where to run. "auto" takes Spark for Spark frames and tables, and if `master` is given.
+    plan : {"auto", "driver", "subtrees", "levels"}, optional
+        How Spark divides the work. Naming a plan asks for Spark.
+    master : str, optional
+        The Spark master's URL, or `sc://HOST` for Spark Connect.
+    options : ReadOptions
+        How to read text files, where the guesses are wrong.
+
+    Returns
+    -------
+    Model
+        The fitted model. Its summary says whether the search converged, and lists any warnings.
+
+    Raises
+    ------
+    InputError
+        If the formula, an argument or the data is at fault. The message names the cause.
+
+    Examples
+    --------
+    >>> import mlh_spark as mlh
+    >>> formula = "Reaction ~ Days + (Days | Subject)"
+    >>> model = mlh.fit("tests/data/sleepstudy.csv", formula, family="gaussian")
+    >>> [round(row["estimate"], 2) for row in model.summary()["fixed"]]
+    [251.41, 10.47]
     """
     spec = Specification(formula, family, trials, weights, positive, coarse, bad_rows)
     spec.check()

@@ -32,20 +32,40 @@ log = logging.getLogger(__name__)
 
 
 class Model:
-    """A fitted multilevel model. Get one from `fit` or `load`."""
+    """A fitted multilevel model. Get one from `fit` or `load`.
+
+    Parameters
+    ----------
+    nodes : NodeStore
+        The estimates, with the posteriors of the nodes wherever an engine keeps them.
+    """
 
     def __init__(self, nodes: NodeStore) -> None:
         self.nodes = nodes
 
     @property
     def fitted(self) -> Fitted:
+        """The estimates and the frozen encoding, as the engines use them."""
         return self.nodes.fitted
 
     def __repr__(self) -> str:
         return f"<Model {self.fitted.encoding.formula!r}, {self.fitted.method}>"
 
     def summary(self) -> Summary:
-        """The estimates: a dict in the shape of `mlh summary --json` that prints as a report."""
+        """The estimates, with the fit's warnings.
+
+        Returns
+        -------
+        Summary
+            A dict with the keys of `mlh summary --json`. It prints as a report.
+
+        Examples
+        --------
+        >>> import mlh_spark as mlh
+        >>> model = mlh.fit("tests/data/Pastes.csv", "strength ~ (1 | batch/cask)", "gaussian")
+        >>> [(level["nodes"], round(level["sd"][0], 2)) for level in model.summary()["levels"]]
+        [(10, 1.29), (30, 2.9)]
+        """
         return Summary(self.fitted)
 
     def predict(
@@ -57,10 +77,47 @@ class Model:
         engine: str = "auto",
         options: ReadOptions = ReadOptions(),
     ) -> Any:
-        """The same kind of frame, with `prediction`, `lower`, `upper` and `depth` added.
+        """Predict each row's rate, count or mean, with an interval.
 
-        A path gives a pandas frame, or a Spark frame on Spark. With `bad_rows="drop"`, rows with an
-        impossible value or an unseen category are left out and counted in a logged warning.
+        A node that the fit did not see takes the effect of its deepest known ancestor, and a wider
+        interval. A row with a missing covariate gets nulls.
+
+        Parameters
+        ----------
+        data : path, or a pandas, Arrow or Spark frame
+            Rows with the model's covariates and keys. A Spark frame may be streaming.
+        bad_rows : {"fail", "drop"}
+            An impossible value or an unseen category of a fixed effect raises an error, or its
+            row is left out and counted in a logged warning.
+        prefix : str
+            Put before the names of the new columns.
+        engine : {"auto", "local", "spark"}
+            Where to run, as in `fit`.
+        options : ReadOptions
+            How to read text files.
+
+        Returns
+        -------
+        frame
+            The rows with `prediction`, its interval `lower` and `upper`, and `depth`, the number
+            of the row's levels that the model knew. It is the kind of frame that came in; a path
+            gives a pandas frame, or a Spark frame on Spark.
+
+        Raises
+        ------
+        InputError
+            If a column is absent, a new column's name is taken, or a value is impossible.
+
+        Examples
+        --------
+        >>> import mlh_spark as mlh, pandas as pd
+        >>> model = mlh.fit("tests/data/Pastes.csv", "strength ~ (1 | batch/cask)", "gaussian")
+        >>> rows = pd.DataFrame({"batch": ["A", "A", "Z"], "cask": ["a", "z", "z"]})
+        >>> model.predict(rows).round(1)
+          batch cask  prediction  lower  upper  depth
+        0     A    a        62.6   61.5   63.8      2
+        1     A    z        60.9   54.8   67.0      1
+        2     Z    z        60.1   53.7   66.4      0
         """
         frame = open_frame(data, engine=engine, options=options)
         scored = self.score(frame, bad_rows, prefix)
@@ -81,9 +138,42 @@ class Model:
         engine: str = "auto",
         options: ReadOptions = ReadOptions(),
     ) -> Evaluation:
-        """Log loss, AUC, calibration and RMSE: a dict in the shape of `mlh evaluate --json`.
+        """Measure the predictions against observed responses.
 
-        With `splits`, the same measures of that many random parts of the rows are added.
+        Parameters
+        ----------
+        data : path, or a pandas, Arrow or Spark frame
+            Rows with the response, best those that the fit did not see.
+        splits : int, optional
+            Also measure this many disjoint random parts of the rows, to show the noise.
+        seed : int
+            Chooses those parts.
+        bad_rows : {"fail", "drop"}
+            An impossible value raises an error, or its row is left out and counted.
+        engine : {"auto", "local", "spark"}
+            Where to run, as in `fit`.
+        options : ReadOptions
+            How to read text files.
+
+        Returns
+        -------
+        Evaluation
+            A dict with the keys of `mlh evaluate --json`: `log_loss`, a constant model's
+            `baseline_log_loss`, `auc`, `calibration`, `rmse` and more. It prints as a report.
+
+        Raises
+        ------
+        InputError
+            If a column is absent, a value is impossible, or no row can be used.
+
+        Examples
+        --------
+        >>> import mlh_spark as mlh, pandas as pd
+        >>> rows = pd.read_csv("tests/data/sleepstudy.csv")
+        >>> model = mlh.fit(rows[rows.Days < 8], "Reaction ~ Days + (Days | Subject)", "gaussian")
+        >>> measures = model.evaluate(rows[rows.Days >= 8])
+        >>> measures["rmse"] < measures["baseline_rmse"]
+        True
         """
         frame = open_frame(data, engine=engine, options=options)
         return evaluate_frame(self.nodes, frame, splits, seed, bad_rows)
@@ -102,10 +192,49 @@ class Model:
         engine: str = "auto",
         options: ReadOptions = ReadOptions(),
     ) -> Any:
-        """The `top` rows for each value of the columns `per`, with `predict`'s columns and `rank`.
+        """Keep the best candidates of each group.
 
-        `set` holds columns at one value, as in `{"position": 1}`. `by` is "mean", "upper" or
-        "thompson". Rows that cannot be scored are left out and counted in a logged warning.
+        Parameters
+        ----------
+        candidates : path, or a pandas, Arrow or Spark frame
+            Rows to score, as for `predict`.
+        per : str or sequence of str
+            The columns whose values form the groups.
+        top : int
+            How many rows to keep in each group.
+        set : mapping, optional
+            Columns to hold at one value, as in `{"position": 1}`. An absent column is added.
+        by : {"mean", "upper", "thompson"}
+            Order by the prediction, by the interval's upper end, or by a posterior draw.
+        seed : int
+            The seed of those draws.
+        bad_rows : {"fail", "drop"}
+            An impossible value raises an error, or its row is left out. Rows with no prediction
+            are counted in a logged warning.
+        prefix : str
+            Put before the names of the new columns.
+        engine : {"auto", "local", "spark"}
+            Where to run, as in `fit`.
+        options : ReadOptions
+            How to read text files.
+
+        Returns
+        -------
+        frame
+            The best rows with `predict`'s columns and a `rank` from 1, by group and rank.
+
+        Raises
+        ------
+        InputError
+            If `predict` would, if an argument is out of range, or if the frame is streaming.
+
+        Examples
+        --------
+        >>> import mlh_spark as mlh
+        >>> path = "tests/data/sleepstudy.csv"
+        >>> model = mlh.fit(path, "Reaction ~ Days + (Days | Subject)", "gaussian")
+        >>> model.rank(path, per="Days", top=1)["Subject"].tolist()[-1]
+        '337'
         """
         if getattr(candidates, "isStreaming", False):
             raise InputError("a streaming frame cannot be ranked; rank each batch in foreachBatch")
@@ -126,7 +255,23 @@ class Model:
         return same_kind(ranked, candidates.iloc[:0] if hasattr(candidates, "iloc") else candidates)
 
     def effects(self) -> Any:
-        """A row for each node and term: a pandas frame, or a Spark frame if the nodes are there."""
+        """The estimated effect of every node, on the scale of the link.
+
+        Returns
+        -------
+        frame
+            A row for each node and term: a pandas frame, or a Spark frame if the nodes are on
+            Spark. `effect` is the node's departure from its parent, as in lme4's `ranef`, and
+            `mean` adds its ancestors' effects. `effect_sd` and `sd` are their posterior sds.
+
+        Examples
+        --------
+        >>> import mlh_spark as mlh
+        >>> model = mlh.fit("tests/data/Pastes.csv", "strength ~ (1 | batch/cask)", "gaussian")
+        >>> effects = model.effects()
+        >>> effects[effects.depth == 1].nlargest(2, "effect")["batch"].tolist()
+        ['H', 'A']
+        """
         return same_kind(self.effects_frame(), "")
 
     def report(
@@ -137,7 +282,29 @@ class Model:
         bad_rows: str = "fail",
         overwrite: bool = False,
     ) -> list[str]:
-        """Write one self-contained HTML page, and return any warnings about the rows of `data`."""
+        """Write one self-contained HTML page of the estimates and their plots.
+
+        Parameters
+        ----------
+        path : path
+            Where to write. The name ends in `.html`.
+        data : path, or a pandas, Arrow or Spark frame, optional
+            Rows with the response. They add the loss and a calibration plot.
+        bad_rows : {"fail", "drop"}
+            An impossible value in `data` raises an error, or its row is left out.
+        overwrite : bool
+            Replace an earlier file.
+
+        Returns
+        -------
+        list of str
+            Any warnings about the rows of `data`.
+
+        Raises
+        ------
+        InputError
+            If the path is taken or is not an HTML file's, or if `evaluate` refuses the data.
+        """
         from mlh_spark.report.page import report_page
 
         path, frame = os.fspath(path), None if data is None else open_frame(data)
@@ -153,17 +320,61 @@ class Model:
         return evaluation["warnings"] if evaluation else []
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write a folder of JSON and Parquet. If this fails, an older model there stays whole."""
+        """Write the model as a folder of JSON and Parquet, which `load` opens on either engine.
+
+        Parameters
+        ----------
+        path : path
+            The folder, on this machine or at a URI.
+        overwrite : bool
+            Replace an earlier model. If the write fails, that model stays whole.
+
+        Raises
+        ------
+        InputError
+            If the path holds a model and `overwrite` is false, or holds anything else.
+        """
         self.nodes.save(os.fspath(path), overwrite)
 
     def score(self, frame: Frame, bad_rows: str = "fail", prefix: str = "") -> Frame:
-        """`predict` on an engine's frame. It is lazy."""
+        """The lazy step of `predict`, for code that already holds an engine's frame.
+
+        Parameters
+        ----------
+        frame : Frame
+            The rows, opened on an engine.
+        bad_rows, prefix : str
+            As in `predict`.
+
+        Returns
+        -------
+        Frame
+            The rows with `predict`'s columns. Nothing is computed until it is read.
+        """
         check_choice("bad_rows", bad_rows)
         predictor = Predictor(self.fitted, frame.conventions, bad_rows, prefix)
         return self.nodes.map_rows(frame, predictor, predictor.schema(frame.schema))
 
     def check_rows(self, frame: Frame, bad_rows: str) -> list[str]:
-        """Judge all rows as `score` would: one error, or warnings, with the full counts."""
+        """Count the rows of an engine's frame that `score` cannot take.
+
+        Parameters
+        ----------
+        frame : Frame
+            The rows, opened on an engine.
+        bad_rows : {"fail", "drop"}
+            As in `predict`.
+
+        Returns
+        -------
+        list of str
+            With "drop", a warning for each kind of impossible value, with its count.
+
+        Raises
+        ------
+        InputError
+            With "fail", if any value is impossible.
+        """
         found = row_problems(self.fitted, frame).found.items()
         impossible = RowProblems(
             {problem: rows for problem, rows in found if problem.kind == "impossible"}
@@ -179,11 +390,44 @@ class Model:
         return kept or []
 
     def effects_frame(self) -> Frame:
+        """The lazy step of `effects`.
+
+        Returns
+        -------
+        Frame
+            The table of effects, on the engine that holds the nodes.
+        """
         return self.nodes.frame().map(partial(effects, self.fitted), effects_schema(self.fitted))
 
 
 def load(path: str | os.PathLike[str], *, spark: "SparkSession | None" = None) -> Model:
-    """Open a saved model. With `spark`, the path is on that session's file systems."""
+    """Open a saved model, or the current model of a registry.
+
+    Parameters
+    ----------
+    path : path
+        A folder written by `Model.save`, `mlh fit --out` or `mlh retrain`, by any release.
+    spark : SparkSession, optional
+        Read the path through this session's file systems, and keep the nodes on Spark.
+
+    Returns
+    -------
+    Model
+        A model that predicts as the saved one did.
+
+    Raises
+    ------
+    InputError
+        If the folder holds no model, a damaged one, or one from a later release.
+
+    Examples
+    --------
+    >>> import mlh_spark as mlh
+    >>> model = mlh.fit("tests/data/Pastes.csv", "strength ~ (1 | batch/cask)", "gaussian")
+    >>> model.save("pastes-model")
+    >>> mlh.load("pastes-model").summary() == model.summary()
+    True
+    """
     path = os.fspath(path)
     store = store_for(path, spark)
     stored = read_model(store, model_folder(store, path))

@@ -26,7 +26,21 @@ PICTURE_KINDS = ("png", "svg", "pdf", "jpg", "jpeg")
 
 @dataclass(frozen=True, repr=False, eq=False)
 class ShrinkResult(Shrunken):
-    """What `mlh.shrink` returns."""
+    """What `shrink` returns. It prints as a report.
+
+    Attributes
+    ----------
+    alpha, alpha_sd : float
+        The estimate of log A, or of −log r, and its posterior sd.
+    fixed : list of dict
+        The regression of the prior mean: `term`, `estimate`, `std_error`, `z` and `p_value`.
+    coverage : dict or None
+        The results of the simulation, if one was asked for.
+    table : pyarrow.Table
+        The rows of `groups`.
+    warnings : list of str
+        What was left out or assumed.
+    """
 
     _source: Frame
     _like: Any
@@ -37,7 +51,13 @@ class ShrinkResult(Shrunken):
         return sources.same_kind(self._frame(), self._like)
 
     def figure(self) -> "Figure":
-        """The shrinkage, interval and coverage plots."""
+        """Draw the shrinkage, the intervals and any coverage.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The picture that `plot` writes.
+        """
         from mlh_spark.report.shrink_plots import shrink_figure
 
         return shrink_figure(self)
@@ -77,15 +97,72 @@ def shrink(
     master: str | None = None,
     options: ReadOptions = ReadOptions(),
 ) -> ShrinkResult:
-    """Fit a two-level conjugate model by adjustment for density maximization.
+    """Shrink one rate or mean for each group toward the others, with intervals.
 
-    `data` is a path, or a pandas, Arrow or Spark frame. The column `response` goes with `se`
-    (gaussian), `exposure` (poisson) or `trials` (binomial). The prior mean is `prior_mean` if
-    that is known, and else a regression on an intercept and the `covariates`.
+    It fits a two-level conjugate model by adjustment for density maximization.
 
-    `coverage` is a number of data sets to simulate, at the fitted hyper-parameters or at
-    `true_a` or `true_r` and `true_beta`. `options` says how to read text files, and the other
-    arguments are the flags of `mlh shrink`.
+    Parameters
+    ----------
+    data : path, or a pandas, Arrow or Spark frame
+        One row for each group.
+    family : {"binomial", "gaussian", "poisson"}
+        The response's distribution.
+    response : str
+        The column of successes, estimates or counts.
+    se : str, optional
+        For the Gaussian: the column of standard errors.
+    exposure : str, optional
+        For the Poisson: the column of exposures.
+    trials : str, optional
+        For the binomial: the column of trials.
+    covariates : str or sequence of str, optional
+        Columns on which the prior mean is regressed, besides an intercept.
+    prior_mean : float, optional
+        The prior mean, if it is known. The Poisson needs it.
+    id : str, optional
+        The column that names the groups. By default they are numbered from 1.
+    level : float
+        The intervals' probability.
+    coverage : int, optional
+        Check the intervals on this many simulated data sets.
+    true_a, true_r : float, optional
+        The spread to simulate from, in place of the fitted one: the Gaussian's variance A between
+        groups, or the prior's worth r in trials or exposure.
+    true_beta : sequence of float, optional
+        The coefficients to simulate from, the intercept first.
+    seed : int
+        The seed of the simulation.
+    bad_rows : {"fail", "drop"}
+        An impossible value raises an error, or its row is left out.
+    plot : path, optional
+        Write the plots to this PNG, SVG, PDF or JPEG file.
+    out : path, optional
+        Write the groups to this CSV or Parquet file.
+    overwrite : bool
+        Replace earlier files at `plot` and `out`.
+    engine : {"auto", "local", "spark"}
+        Where to read and simulate, as in `fit`.
+    master : str, optional
+        The Spark master's URL.
+    options : ReadOptions
+        How to read text files.
+
+    Returns
+    -------
+    ShrinkResult
+        The hyper-parameters, and each group's posterior in `groups`.
+
+    Raises
+    ------
+    InputError
+        If an argument or the data is at fault, or the posterior would be improper.
+
+    Examples
+    --------
+    >>> import mlh_spark as mlh
+    >>> result = mlh.shrink("tests/data/schools.csv", "gaussian", response="effect", se="se")
+    >>> round(result.alpha, 2), len(result.groups)
+    (4.77, 8)
     """
     model = find_family(family)
     size = own_option(model, model.size_name, {"se": se, "exposure": exposure, "trials": trials})

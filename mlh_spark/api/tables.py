@@ -25,13 +25,48 @@ def tables(
     master: str | None = None,
     options: ReadOptions = ReadOptions(),
 ) -> TablesFit:
-    """Fit by iterative generalised least squares, with a truncated SVD in the variance step.
+    """Fit a two-level model to a sample of contingency tables.
 
-    `data` is a path, or a pandas, Arrow or Spark frame, with one row for each subpopulation of
-    each table. `counts` names a column for each response category, the reference last. `formula`
-    has no left side, as in `~ x + (0 + x | table)`. `function` is `logit` or `proportion`, and
-    `truncate` is `auto`, `lcurve`, `none` or a tolerance. `options` says how to read text files,
-    and the rest are the flags of `mlh tables`.
+    It uses iterative generalised least squares, with a truncated SVD in the variance step.
+
+    Parameters
+    ----------
+    data : path, or a pandas, Arrow or Spark frame
+        One row for each subpopulation of each table.
+    counts : str or sequence of str
+        A column of counts for each response category, the reference last.
+    formula : str
+        A formula with no left side and one grouping, as in `~ x + (0 + x | table)`.
+    function : {"logit", "proportion"}
+        The function of a row's proportions that is modelled.
+    truncate : {"auto", "lcurve", "none"} or float
+        The rule for cutting small singular values, or a tolerance.
+    bad_rows : {"fail", "drop"}
+        An impossible count raises an error, or its row is left out.
+    engine : {"auto", "local", "spark"}
+        Where to read, as in `fit`.
+    master : str, optional
+        The Spark master's URL.
+    options : ReadOptions
+        How to read text files.
+
+    Returns
+    -------
+    TablesFit
+        The fixed and random parameters, with the singular values and the rank kept.
+
+    Raises
+    ------
+    InputError
+        If an argument or the data is at fault, or there are too few tables.
+
+    Examples
+    --------
+    >>> import mlh_spark as mlh
+    >>> formula = "~ treated + (0 + treated | clinic)"
+    >>> result = mlh.tables("tests/data/clinics.csv", ["better", "same"], formula)
+    >>> [round(row["estimate"], 2) for row in result.fixed]
+    [0.5, 1.03]
     """
     if function not in FUNCTIONS:
         raise InputError(f"--function is one of {', '.join(FUNCTIONS)}, not {function!r}")

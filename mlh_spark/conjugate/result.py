@@ -37,11 +37,28 @@ class Shrunken:
         return math.exp(self.family.spread_sign * self.alpha)
 
     def column(self, name: str) -> np.ndarray:
-        """One numeric column of `table`."""
+        """One numeric column of `table`.
+
+        Parameters
+        ----------
+        name : str
+            The column, such as "mean" or "shrinkage".
+
+        Returns
+        -------
+        numpy.ndarray
+            Its value for each group, in input order.
+        """
         return to_numpy(self.table[name].chunk(0))
 
     def to_dict(self) -> dict[str, Any]:
-        """What `mlh shrink --json` prints."""
+        """The result as JSON values.
+
+        Returns
+        -------
+        dict
+            What `mlh shrink --json` prints.
+        """
         table = self.table
         if self.coverage is None:
             table = table.append_column("coverage", pa.nulls(len(table)))
@@ -60,7 +77,13 @@ class Shrunken:
         }
 
     def summary(self) -> str:
-        """The fit as text. A long table is cut to groups that span the range of shrinkage."""
+        """The fit as text.
+
+        Returns
+        -------
+        str
+            The report. A long table is cut to groups that span the range of shrinkage.
+        """
         family = self.family
         definition = "log A" if family.spread_sign > 0 else "-log r"
         parts = [

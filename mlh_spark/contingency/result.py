@@ -12,7 +12,29 @@ MAX_PRINTED_VALUES = 12
 
 @dataclass(frozen=True, eq=False)
 class TablesFit:
-    """What `mlh.tables` returns."""
+    """What `tables` returns. It prints as a report.
+
+    Attributes
+    ----------
+    fixed : list of dict
+        The coefficients: `term`, `estimate` and `std_error`.
+    random : list of dict
+        The variances and covariances, likewise, each with its `level`: 2 is between tables.
+    terms : list of str
+        The effects that vary between tables.
+    covariance : numpy.ndarray
+        The covariance of those effects.
+    singular_values : list of float
+        Those of the variance step.
+    rank : int
+        How many of them were kept.
+    admissible : bool
+        False if a variance is negative or a correlation lies beyond ±1.
+    converged : bool
+        Whether the iteration ended at a fixed point.
+    warnings : list of str
+        What was left out or assumed.
+    """
 
     formula: str
     function: str
@@ -34,7 +56,13 @@ class TablesFit:
     warnings: list[str]
 
     def to_dict(self) -> dict[str, Any]:
-        """What `mlh tables --json` prints. A negative variance has a null sd."""
+        """The result as JSON values.
+
+        Returns
+        -------
+        dict
+            What `mlh tables --json` prints. A negative variance has a null sd.
+        """
         return {
             "formula": self.formula,
             "family": "binomial" if len(self.categories) == 2 else "multinomial",
@@ -59,7 +87,13 @@ class TablesFit:
         }
 
     def summary(self) -> str:
-        """The fit as text."""
+        """The fit as text.
+
+        Returns
+        -------
+        str
+            What `mlh tables` prints.
+        """
         *others, last = self.categories
         response = f"proportion of {', '.join(others)}"
         if self.function == "logit":

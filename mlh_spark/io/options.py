@@ -19,7 +19,28 @@ class Conventions:
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """Each field that is None is found from the files."""
+    """How to read files, where the guesses are wrong. Each field left at None is guessed.
+
+    Parameters
+    ----------
+    encoding : str, optional
+        The encoding of text files, such as "cp1251".
+    delimiter : str, optional
+        The character between cells, or "tab".
+    decimal : {".", ","}, optional
+        The decimal mark.
+    skip : int, optional
+        The number of lines above the header.
+    format : {"parquet", "csv", "tsv", "jsonl"}, optional
+        The files' format.
+    na : str or sequence of str
+        Labels that mean a missing value, in any column.
+
+    Raises
+    ------
+    InputError
+        If a value is not one of those.
+    """
 
     encoding: str | None = None
     delimiter: str | None = None

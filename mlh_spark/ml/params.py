@@ -24,30 +24,39 @@ class ScoringParams(HasPredictionCol):
         self._setDefault(badRows="fail", lowerCol="lower", upperCol="upper", depthCol="depth")
 
     def getBadRows(self) -> str:
+        """The value of `badRows`."""
         return self.getOrDefault(self.badRows)
 
     def getLowerCol(self) -> str:
+        """The value of `lowerCol`."""
         return self.getOrDefault(self.lowerCol)
 
     def getUpperCol(self) -> str:
+        """The value of `upperCol`."""
         return self.getOrDefault(self.upperCol)
 
     def getDepthCol(self) -> str:
+        """The value of `depthCol`."""
         return self.getOrDefault(self.depthCol)
 
     def setBadRows(self, value: str) -> Self:
+        """Set `badRows` to `value`, and return this stage."""
         return self._set(badRows=value)
 
     def setPredictionCol(self, value: str) -> Self:
+        """Set `predictionCol` to `value`, and return this stage."""
         return self._set(predictionCol=value)
 
     def setLowerCol(self, value: str) -> Self:
+        """Set `lowerCol` to `value`, and return this stage."""
         return self._set(lowerCol=value)
 
     def setUpperCol(self, value: str) -> Self:
+        """Set `upperCol` to `value`, and return this stage."""
         return self._set(upperCol=value)
 
     def setDepthCol(self, value: str) -> Self:
+        """Set `depthCol` to `value`, and return this stage."""
         return self._set(depthCol=value)
 
 
@@ -70,37 +79,58 @@ class FittingParams(HasWeightCol, HasSeed):
         self._setDefault(family="binomial", coarse="keep", plan="auto", seed=0)
 
     def optional(self, param: Param) -> Any:
-        """The param's value, or None if it is unset or empty."""
+        """Read a param that need not be set.
+
+        Parameters
+        ----------
+        param : Param
+            One of this stage's params.
+
+        Returns
+        -------
+        object
+            Its value, or None if it is unset or empty.
+        """
         return (self.getOrDefault(param) or None) if self.isDefined(param) else None
 
     def getFormula(self) -> str:
+        """The value of `formula`."""
         return self.getOrDefault(self.formula)
 
     def getFamily(self) -> str:
+        """The value of `family`."""
         return self.getOrDefault(self.family)
 
     def getMethod(self) -> str | None:
+        """The value of `method`, or None."""
         return self.optional(self.method)
 
     def getTrialsCol(self) -> str | None:
+        """The value of `trialsCol`, or None."""
         return self.optional(self.trialsCol)
 
     def getPositive(self) -> str | None:
+        """The value of `positive`, or None."""
         return self.optional(self.positive)
 
     def getCoarse(self) -> str:
+        """The value of `coarse`."""
         return self.getOrDefault(self.coarse)
 
     def getPlan(self) -> str:
+        """The value of `plan`."""
         return self.getOrDefault(self.plan)
 
     def getBootstrap(self) -> int | None:
+        """The value of `bootstrap`, or None."""
         return self.optional(self.bootstrap)
 
     def getReplicates(self) -> int | None:
+        """The value of `replicates`, or None."""
         return self.optional(self.replicates)
 
     def getGrid(self) -> str | None:
+        """The value of `grid`, or None."""
         return self.optional(self.grid)
 
 
@@ -108,37 +138,49 @@ class FittingSetters(FittingParams):
     """Only the estimator has these."""
 
     def setFormula(self, value: str) -> Self:
+        """Set `formula` to `value`, and return this stage."""
         return self._set(formula=value)
 
     def setFamily(self, value: str) -> Self:
+        """Set `family` to `value`, and return this stage."""
         return self._set(family=value)
 
     def setMethod(self, value: str) -> Self:
+        """Set `method` to `value`, and return this stage."""
         return self._set(method=value)
 
     def setTrialsCol(self, value: str) -> Self:
+        """Set `trialsCol` to `value`, and return this stage."""
         return self._set(trialsCol=value)
 
     def setWeightCol(self, value: str) -> Self:
+        """Set `weightCol` to `value`, and return this stage."""
         return self._set(weightCol=value)
 
     def setPositive(self, value: str) -> Self:
+        """Set `positive` to `value`, and return this stage."""
         return self._set(positive=value)
 
     def setCoarse(self, value: str) -> Self:
+        """Set `coarse` to `value`, and return this stage."""
         return self._set(coarse=value)
 
     def setPlan(self, value: str) -> Self:
+        """Set `plan` to `value`, and return this stage."""
         return self._set(plan=value)
 
     def setBootstrap(self, value: int) -> Self:
+        """Set `bootstrap` to `value`, and return this stage."""
         return self._set(bootstrap=value)
 
     def setReplicates(self, value: int) -> Self:
+        """Set `replicates` to `value`, and return this stage."""
         return self._set(replicates=value)
 
     def setGrid(self, value: str) -> Self:
+        """Set `grid` to `value`, and return this stage."""
         return self._set(grid=value)
 
     def setSeed(self, value: int) -> Self:
+        """Set `seed` to `value`, and return this stage."""
         return self._set(seed=value)

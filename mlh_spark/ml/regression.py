@@ -22,7 +22,15 @@ log = logging.getLogger(__name__)
 
 
 class MultilevelRegressionModel(SparkModel, FittingParams, ScoringParams, MLReadable, MLWritable):
-    """A fitted stage. `model` is the `mlh_spark.Model` inside, for `evaluate`, `rank` and more."""
+    """A fitted stage, whose `transform` adds the columns of `Model.predict`.
+
+    It has the estimator's params. `badRows` and the new columns' names can still be set.
+
+    Parameters
+    ----------
+    model : mlh_spark.Model
+        Any fitted model. It stays at `.model`, for `evaluate`, `rank`, `effects` and `report`.
+    """
 
     def __init__(self, model: Model) -> None:
         super().__init__()
@@ -30,6 +38,7 @@ class MultilevelRegressionModel(SparkModel, FittingParams, ScoringParams, MLRead
 
     @property
     def summary(self) -> Summary:
+        """The estimates, as `Model.summary` gives them."""
         return self.model.summary()
 
     def _transform(self, dataset: DataFrame) -> DataFrame:
@@ -55,17 +64,68 @@ class MultilevelRegressionModel(SparkModel, FittingParams, ScoringParams, MLRead
         )
 
     def write(self) -> ModelWriter:
+        """Prepare to save this stage, as a model's folder with Spark's `metadata` in it.
+
+        Returns
+        -------
+        MLWriter
+            A writer whose `overwrite()` deletes nothing until the new model is whole.
+        """
         return ModelWriter(self, self.model)
 
     @classmethod
     def read(cls) -> ModelReader:
+        """Prepare to load a saved stage.
+
+        Returns
+        -------
+        MLReader
+            A reader whose `load` raises `InputError` if the folder holds anything else.
+        """
         return ModelReader(cls)
 
 
 class MultilevelRegression(
     Estimator[MultilevelRegressionModel], FittingSetters, ScoringParams, MLReadable, MLWritable
 ):
-    """A multilevel model as an estimator. It reads the formula's columns, not a feature vector."""
+    """A multilevel model as a `pyspark.ml` estimator.
+
+    It reads the formula's columns, not a feature vector. Each param has a getter and a setter, as
+    in `getFormula` and `setFormula`. `fit` raises `InputError` where `mlh_spark.fit` does.
+
+    Parameters
+    ----------
+    formula : str
+        The model in lme4's notation.
+    family : str, default "binomial"
+        As in `mlh_spark.fit`.
+    method, positive, grid : str, optional
+        As in `mlh_spark.fit`.
+    trialsCol, weightCol : str, optional
+        The columns of binomial trials and of frequency weights.
+    coarse : {"keep", "random", "drop"}, default "keep"
+        What becomes of a row whose lower keys are missing.
+    plan : {"auto", "driver", "subtrees", "levels"}, default "auto"
+        How Spark divides the work.
+    bootstrap, replicates : int, optional
+        As in `mlh_spark.fit`.
+    seed : int, default 0
+        The seed of every random step.
+    badRows : {"fail", "drop"}, default "fail"
+        An impossible value raises an error, or its row is left out, in `fit` and `transform`.
+    predictionCol, lowerCol, upperCol, depthCol : str
+        The new columns: by default `prediction`, `lower`, `upper` and `depth`. An empty name
+        leaves one out.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from mlh_spark.ml import MultilevelRegression
+    >>> df = spark.createDataFrame(pd.read_csv("tests/data/Pastes.csv"))
+    >>> stage = MultilevelRegression(formula="strength ~ (1 | batch/cask)", family="gaussian")
+    >>> stage.fit(df).transform(df).columns[-4:]
+    ['prediction', 'lower', 'upper', 'depth']
+    """
 
     _input_kwargs: dict[str, Any]
 
@@ -95,7 +155,18 @@ class MultilevelRegression(
         self.setParams(**self._input_kwargs)
 
     def setParams(self, **values: Any) -> Self:
-        """Set params by name. None leaves a param as it is."""
+        """Set params by name.
+
+        Parameters
+        ----------
+        **values
+            The constructor's keywords. None leaves a param as it is.
+
+        Returns
+        -------
+        MultilevelRegression
+            This estimator.
+        """
         return self._set(**{name: value for name, value in values.items() if value is not None})
 
     def _fit(self, dataset: DataFrame) -> MultilevelRegressionModel:
@@ -122,8 +193,22 @@ class MultilevelRegression(
         return self._copyValues(MultilevelRegressionModel(model)._resetUid(self.uid))
 
     def write(self) -> EstimatorWriter:
+        """Prepare to save this estimator's params.
+
+        Returns
+        -------
+        MLWriter
+            A writer that never replaces a folder that holds something else.
+        """
         return EstimatorWriter(self)
 
     @classmethod
     def read(cls) -> StageReader:
+        """Prepare to load a saved estimator.
+
+        Returns
+        -------
+        MLReader
+            A reader whose `load` raises `InputError` if the folder holds anything else.
+        """
         return StageReader(cls)
