@@ -1,4 +1,8 @@
-"""Multi-level hierarchical models, on Spark or a laptop."""
+"""Multi-level hierarchical models, on Spark or a laptop.
+
+Begin with `fit`, which returns a `Model`; `load` opens a saved one. `shrink` is for tables with one
+row for each group, and `tables` for contingency tables. `mlh_spark.ml` has `pyspark.ml` stages.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -31,3 +35,8 @@ def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    """The public names, imported yet or not, for `dir`, `help` and tab completion."""
+    return sorted([*__all__, *(name for name in globals() if name.startswith("__"))])

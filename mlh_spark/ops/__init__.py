@@ -1,1 +1,1 @@
-"""Running models in production: ranking, retraining and the registry."""
+"""Scheduled retraining: its window of days, its gate, and the registry of versions."""
