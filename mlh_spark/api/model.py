@@ -7,21 +7,19 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from mlh_spark.api.evaluate import evaluate_frame
+from mlh_spark.api.predict import ScoringJob
 from mlh_spark.api.rank import rank_frame
 from mlh_spark.encoding.frame import Frame
-from mlh_spark.encoding.problems import RowProblems
-from mlh_spark.encoding.specification import check_choice
 from mlh_spark.engines.node_store import NodeStore
 from mlh_spark.engines.sources import ReadOptions, open_frame, same_kind, store_for
 from mlh_spark.errors import InputError
 from mlh_spark.io.output import check_target, replacing
 from mlh_spark.io.store import is_remote
-from mlh_spark.model.checking import row_problems
 from mlh_spark.model.effects import effects, effects_schema
 from mlh_spark.model.evaluation import Evaluation
 from mlh_spark.model.files import read_model
 from mlh_spark.model.fitted import Fitted
-from mlh_spark.model.predictions import Predictor
+from mlh_spark.model.predictions import ScoringOptions
 from mlh_spark.model.registry import model_folder
 from mlh_spark.model.summary import Summary
 
@@ -72,6 +70,8 @@ class Model:
         self,
         data: Any,
         *,
+        set: Mapping[str, Any] | None = None,
+        level: float = 0.95,
         bad_rows: str = "fail",
         prefix: str = "",
         engine: str = "auto",
@@ -86,6 +86,11 @@ class Model:
         ----------
         data : path, or a pandas, Arrow or Spark frame
             Rows with the model's covariates and keys. A Spark frame may be streaming.
+        set : mapping, optional
+            Columns to hold at one value, as in `{"position": 1}`. An absent column is added.
+            None is a missing value, so `{"user": None}` scores without the user.
+        level : float
+            The interval's probability.
         bad_rows : {"fail", "drop"}
             An impossible value or an unseen category of a fixed effect raises an error, or its
             row is left out and counted in a logged warning.
@@ -120,13 +125,14 @@ class Model:
         2     Z    z        60.1   53.7   66.4      0
         """
         frame = open_frame(data, engine=engine, options=options)
-        scored = self.score(frame, bad_rows, prefix)
-        if bad_rows == "drop" and not getattr(data, "isStreaming", False):
-            for warning in self.check_rows(frame, bad_rows):
-                log.warning("%s", warning)
-            if hasattr(data, "iloc"):  # pandas: the rows that stay keep their index
-                data = data.iloc[self._possible_rows(frame)]
-        return same_kind(scored, data)
+        job = ScoringJob(self.nodes, frame, ScoringOptions(bad_rows, prefix, level), set)
+        if bad_rows == "drop" and hasattr(data, "iloc"):  # pandas: kept rows keep their index
+            data = data.iloc[job.kept_rows()]
+        streaming = getattr(data, "isStreaming", False)
+        scored, warnings = job.run(partial(same_kind, like=data), count=not streaming)
+        for warning in warnings:
+            log.warning("%s", warning)
+        return scored
 
     def evaluate(
         self,
@@ -187,6 +193,7 @@ class Model:
         set: Mapping[str, Any] | None = None,
         by: str = "mean",
         seed: int = 0,
+        level: float = 0.95,
         bad_rows: str = "fail",
         prefix: str = "",
         engine: str = "auto",
@@ -208,6 +215,8 @@ class Model:
             Order by the prediction, by the interval's upper end, or by a posterior draw.
         seed : int
             The seed of those draws.
+        level : float
+            The interval's probability.
         bad_rows : {"fail", "drop"}
             An impossible value raises an error, or its row is left out. Rows with no prediction
             are counted in a logged warning.
@@ -243,11 +252,10 @@ class Model:
             open_frame(candidates, engine=engine, options=options),
             [per] if isinstance(per, str) else list(per),
             top,
-            values=set or {},
+            values=set,
             by=by,
             seed=seed,
-            bad_rows=bad_rows,
-            prefix=prefix,
+            options=ScoringOptions(bad_rows, prefix, level),
         )
         for warning in warnings:
             log.warning("%s", warning)
@@ -351,9 +359,7 @@ class Model:
         Frame
             The rows with `predict`'s columns. Nothing is computed until it is read.
         """
-        check_choice("bad_rows", bad_rows)
-        predictor = Predictor(self.fitted, frame.conventions, bad_rows, prefix)
-        return self.nodes.map_rows(frame, predictor, predictor.schema(frame.schema))
+        return ScoringJob(self.nodes, frame, ScoringOptions(bad_rows, prefix)).scored
 
     def check_rows(self, frame: Frame, bad_rows: str) -> list[str]:
         """Count the rows of an engine's frame that `score` cannot take.
@@ -375,19 +381,7 @@ class Model:
         InputError
             With "fail", if any value is impossible.
         """
-        found = row_problems(self.fitted, frame).found.items()
-        impossible = RowProblems(
-            {problem: rows for problem, rows in found if problem.kind == "impossible"}
-        )
-        impossible.check(bad_rows)
-        return impossible.warnings()
-
-    def _possible_rows(self, frame: Frame) -> list[bool]:
-        predictors = partial(self.fitted.encoding.predictors, conventions=frame.conventions)
-        kept = frame.fold(
-            lambda t: (~predictors(t, bad_rows="drop").impossible).tolist(), list.__add__
-        )
-        return kept or []
+        return ScoringJob(self.nodes, frame, ScoringOptions(bad_rows)).check_rows()
 
     def effects_frame(self) -> Frame:
         """The lazy step of `effects`.

@@ -69,6 +69,31 @@ bad_rows_option = click.option(
     help="Stop at an impossible value, or leave its row out.",
 )
 
+
+def _read_values(_: click.Context, __: click.Parameter, given: tuple[str, ...]) -> dict[str, str]:
+    values: dict[str, str] = {}
+    for setting in given:
+        name, equals, value = setting.partition("=")
+        if not equals:
+            raise InputError(f"--set takes COLUMN=VALUE, such as position=1, not {setting!r}")
+        if values.setdefault(name, value) != value:
+            raise InputError(f"--set gives {name!r} two values, {values[name]!r} and {value!r}")
+    return values
+
+
+set_option = click.option(
+    "--set",
+    "values",
+    metavar="COL=VALUE",
+    multiple=True,
+    callback=_read_values,
+    help="Hold a column at one value, or missing if it is empty; may repeat.",
+)
+
+level_option = click.option(
+    "--level", default=0.95, show_default=True, metavar="P", help="The interval's probability."
+)
+
 prefix_option = click.option(
     "--prefix", default="", metavar="TEXT", help="Put before the new columns' names."
 )

@@ -1,6 +1,7 @@
 """`mlh predict`."""
 
 import logging
+from typing import Any
 
 import click
 
@@ -10,10 +11,11 @@ from mlh_spark.cli.options import (
     bad_rows_option,
     data_options,
     json_option,
+    level_option,
     out_options,
     prefix_option,
+    set_option,
 )
-from mlh_spark.errors import InputError
 
 log = logging.getLogger(__name__)
 
@@ -21,6 +23,8 @@ log = logging.getLogger(__name__)
 @click.command("predict")
 @click.argument("model")
 @click.argument("data")
+@set_option
+@level_option
 @bad_rows_option
 @prefix_option
 @out_options(required=True)
@@ -30,25 +34,22 @@ def command(
     model: str,
     data: str,
     source: Source,
-    bad_rows: str,
-    prefix: str,
+    values: dict[str, str],
     out: str,
     overwrite: bool,
     as_json: bool,
+    **flags: Any,
 ) -> None:
-    """Write DATA with MODEL's prediction, its 95% interval and the depth that was known."""
+    """Write DATA with MODEL's prediction, its interval and the depth that was known."""
     from mlh_spark.api.model import load
+    from mlh_spark.api.predict import ScoringJob
     from mlh_spark.engines.sources import check_target, session_of
+    from mlh_spark.model.predictions import ScoringOptions
 
+    options = ScoringOptions(**flags)
     frame = source.open(data)
     check_target(out, overwrite=overwrite, frame=frame)
-    loaded = load(model, spark=session_of(frame))
-    scored = loaded.score(frame, bad_rows, prefix)
-    warnings = [*frame.notes, *(loaded.check_rows(frame, bad_rows) if bad_rows == "drop" else ())]
+    job = ScoringJob(load(model, spark=session_of(frame)).nodes, frame, options, values)
     log.info("scoring")
-    try:
-        scored.write(out, overwrite=overwrite)
-    except InputError:
-        loaded.check_rows(frame, bad_rows)  # counts all the bad rows, not only the first table's
-        raise
+    _, warnings = job.run(lambda scored: scored.write(out, overwrite=overwrite))
     output.print_result({"out": out, "warnings": warnings}, f"wrote {out}", as_json)

@@ -38,6 +38,9 @@ class RowProblems:
             found[problem] = Occurrences(before.rows + rows, min(examples, default=None))
         return RowProblems(found)
 
+    def of_kind(self, *kinds: str) -> "RowProblems":
+        return RowProblems({key: rows for key, rows in self.found.items() if key.kind in kinds})
+
     def check(self, bad_rows: str) -> None:
         """Raise one error for all impossible values, unless `bad_rows` is "drop"."""
         check_choice("bad_rows", bad_rows)

@@ -2,13 +2,9 @@
 
 from mlh_spark.encoding.frame import Frame
 from mlh_spark.encoding.problems import RowProblems
-from mlh_spark.model.fitted import Fitted
 from mlh_spark.model.predictions import Predictor
 
 
-def row_problems(fitted: Fitted, frame: Frame) -> RowProblems:
-    columns = frame.select(fitted.encoding.predictor_columns(frame.schema))
-    return (
-        columns.fold(Predictor(fitted, frame.conventions).problems, RowProblems.merge)
-        or RowProblems()
-    )
+def row_problems(predictor: Predictor, frame: Frame) -> RowProblems:
+    columns = frame.select(predictor.fitted.encoding.predictor_columns(frame.schema))
+    return columns.fold(predictor.problems, RowProblems.merge) or RowProblems()

@@ -17,10 +17,11 @@ from mlh_spark.encoding.values import read_labels
 from mlh_spark.model.histogram import order_keys
 from mlh_spark.model.predictions import Predictor
 from mlh_spark.model.row_hashes import design_hashes
-from mlh_spark.model.scoring import SCORES, Z_95, Find, Forecast
+from mlh_spark.model.scoring import SCORES, Find
 
 ORDERS = ("mean", "upper", "thompson")
 PLACE = "__mlh_place"  # an integer that is lower for a better candidate
+_ORDER_COLUMNS = {"mean": "prediction", "upper": "upper"}
 _LABEL = "__mlh_label_"
 
 
@@ -45,22 +46,22 @@ class Ranker:
 
     def __call__(self, table: pa.Table, find: Find) -> pa.Table:
         """The rows that may be among the best, with `predict`'s columns and their `PLACE`."""
-        fitted, conventions = self.predictor.fitted, self.predictor.conventions
-        design, usable, _, _ = fitted.encoding.predictors(table, conventions, "drop")
-        forecast = Forecast.of(fitted, design, find(design))
-        scores = forecast.scores(usable)
-        if self.by == "mean":
-            merit = to_numpy(scores[0])
+        predictor, conventions = self.predictor, self.predictor.conventions
+        rows = predictor.read(table, "drop")
+        forecast = predictor.forecast(rows, find)
+        scores = predictor.scores(forecast, rows.usable)
+        if self.by == "thompson":
+            merit = forecast.quantile(self._deviates(table, rows.design))
         else:
-            merit = forecast.quantile(Z_95 if self.by == "upper" else self._deviates(table, design))
+            merit = to_numpy(scores[SCORES.names.index(_ORDER_COLUMNS[self.by])])
         added = [*scores, to_arrow(-order_keys(merit))]
-        names = [*(self.predictor.prefix + name for name in SCORES.names), PLACE]
+        names = [*(predictor.options.prefix + name for name in SCORES.names), PLACE]
         table = pa.Table.from_arrays([*table.columns, *added], names=table.column_names + names)
         groups = self.groups(table.schema)
         for name, group in zip(self.per, groups, strict=True):
             if group != name:
                 table = table.append_column(group, read_labels(table[name], conventions).array())
-        return best_rows(table.filter(to_arrow(usable)), groups, self.top)[0]
+        return best_rows(table.filter(to_arrow(rows.usable)), groups, self.top)[0]
 
     def _deviates(self, table: pa.Table, design: Design) -> np.ndarray:
         """A standard normal draw that follows from the seed, the group and the candidate."""

@@ -76,7 +76,7 @@ def test_the_command(models, held_out, tmp_path, capsys, monkeypatch):
     command = ["rank", "m", "rows.parquet", *flags]
     for arguments, message in [
         ([*command, "--set", "position"], "COLUMN=VALUE"),
-        ([*command, "--set", "position="], "no value"),
+        ([*command, "--level", "95"], "between 0 and 1"),
         ([*command, "--set", "position=1", "--set", "position=2"], "two values"),
         ([*command, "--set", "postion=1"], "reads only"),
         ([*command, "--set", "position=top"], "'top'"),
