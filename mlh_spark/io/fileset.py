@@ -107,7 +107,13 @@ class FileSet:
         kept = [file for file in self.files if file.partitions.get(name) in values]
         if not kept:
             raise InputError(f"{self.path} has no folder {name}=… for {sorted(values)}")
-        return replace(self, files=kept)
+        notes = list(self.listing_notes)
+        if unplaced := [file for file in self.files if file.partitions.get(name) is None]:
+            notes.append(
+                f"{len(unplaced)} file(s) were not read because their folders give no value of "
+                f"{name!r}, such as {unplaced[0].path}"
+            )
+        return replace(self, files=kept, listing_notes=notes)
 
     def _partition_named(self, wanted: str) -> str:
         """The folders' own spelling of a name, which may be in another letter case."""

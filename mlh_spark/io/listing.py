@@ -7,7 +7,7 @@ from typing import NamedTuple
 from urllib.parse import unquote
 
 from mlh_spark.errors import InputError
-from mlh_spark.io.store import Store
+from mlh_spark.io.store import Entry, Store
 
 _FORMAT_OF_SUFFIX = {
     "parquet": "parquet",
@@ -22,13 +22,23 @@ _FORMAT_OF_SUFFIX = {
 }
 _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 _WILDCARD = re.compile(r"[*?\[]|\{.*,.*\}")
-_CLUTTER = re.compile(r"(?i)thumbs\.db|desktop\.ini|~\$.*|.*\.(crc|done|success)|success")
+# What file browsers, editors, Hadoop and table formats leave beside the data.
+_NEVER_DATA = re.compile(
+    r"(?i)thumbs\.db|desktop\.ini|~\$.*|\._.*|\.~lock\..*#|\..*\.sw[op]|\.ds_store|\.gitignore"
+    r"|\.gitkeep|.*\.crc|_success|_(started|committed)_.*|_(common_)?metadata"
+)
+_NEVER_DATA_FOLDER = re.compile(
+    r"\.git|\.ipynb_checkpoints|__MACOSX|__pycache__|_delta_log|_spark_metadata|\.hoodie"
+)
+_MARKER = re.compile(r"(?i)(.*\.)?(done|success)")
+_MARKER_BYTES = 256  # a larger file with a marker's name is judged like any other
 
 
 class DataFile(NamedTuple):
     path: str
     size: int
     folders: tuple[str, ...] = ()  # from the path that the user gave down to the file
+    hidden: bool = False  # by its name; it may then be a folder, whose size is its entries' number
 
     @property
     def suffix(self) -> str:
@@ -78,13 +88,26 @@ def list_files(store: Store, path: str, format: str | None) -> tuple[list[DataFi
         raise InputError(f"cannot list {path}: {error}") from None
 
     found = [file for file in found if file.size]
-    files = _choose_data(found, format)
+    visible = [file for file in found if not file.hidden]
+    files = _choose_data([file for file in visible if not _is_marker(file)], format)
+    notes = []
+    if others := sorted(set(visible) - set(files)):
+        notes.append(
+            f"{len(others)} file(s) of another kind were not read, such as {others[0].path}"
+        )
+    if hidden := [file for file in found if file.hidden]:
+        notes.append(
+            f"{len(hidden)} hidden or unfinished file(s) or folder(s) were not read, such as "
+            f"{hidden[0].path} (if that is data, rename it or give its own path)"
+        )
     if not files:
-        raise InputError(f"there are no data files in {path}, or they are all empty")
-    others = sorted(set(found) - set(files))
-    if not others:
-        return files, []
-    return files, [f"{len(others)} file(s) of another kind were not read, such as {others[0].path}"]
+        empty = f"there are no data files in {path}, or they are all empty"
+        raise InputError("; ".join([empty, *notes]))
+    return files, notes
+
+
+def _is_marker(file: DataFile) -> bool:
+    return file.size <= _MARKER_BYTES and bool(_MARKER.fullmatch(file.path.rpartition("/")[2]))
 
 
 def _choose_data(files: list[DataFile], format: str | None) -> list[DataFile]:
@@ -100,13 +123,27 @@ def _choose_data(files: list[DataFile], format: str | None) -> list[DataFile]:
 
 def _walk(store: Store, path: str, folders: tuple[str, ...]) -> Iterator[DataFile]:
     for entry in store.entries(path):
-        if is_hidden(entry.name) or _CLUTTER.fullmatch(entry.name):
+        if _is_never_data(entry):
             continue
         child = store.join(path, entry.name)
-        if entry.is_dir:
+        if is_hidden(entry.name):
+            yield _hidden(store, child, entry)
+        elif entry.is_dir:
             yield from _walk(store, child, (*folders, entry.name))
         else:
             yield DataFile(child, entry.size, folders)
+
+
+def _is_never_data(entry: Entry) -> bool:
+    return bool((_NEVER_DATA_FOLDER if entry.is_dir else _NEVER_DATA).fullmatch(entry.name))
+
+
+def _hidden(store: Store, path: str, entry: Entry) -> DataFile:
+    try:
+        size = len(store.list(path)) if entry.is_dir else entry.size
+    except OSError:  # another writer's scratch folder may be private, or gone by now
+        size = 1
+    return DataFile(path, size, hidden=True)
 
 
 def _expand_braces(pattern: str) -> list[str]:
@@ -136,10 +173,13 @@ def _match(
     if any_depth:
         yield from _match(store, path, parts[1:], folders)
     for entry in store.entries(path):
-        if is_hidden(entry.name) or not fnmatchcase(entry.name, parts[0]):
+        if _is_never_data(entry) or not fnmatchcase(entry.name, parts[0]):
             continue
         child = store.join(path, entry.name)
-        if entry.is_dir:
+        if is_hidden(entry.name):
+            if entry.is_dir or len(parts) == 1:
+                yield _hidden(store, child, entry)
+        elif entry.is_dir:
             yield from _match(store, child, parts[0 if any_depth else 1 :], (*folders, entry.name))
         elif len(parts) == 1:
             yield DataFile(child, entry.size, folders)

@@ -38,7 +38,8 @@ def test_files_that_differ_are_one_table(engine, log, rows):
         {"k": "b", "n": 2**53 + 1, "extra": 0.5, "day": "7", "hour": "a:b"},
     ]
     assert "README.md" in frame.notes[0]
-    assert "'extra' is absent from 3 of 4" in frame.notes[1]
+    assert "_temporary" in frame.notes[1]
+    assert "'extra' is absent from 3 of 4" in frame.notes[2]
 
 
 @pytest.mark.parametrize("pattern", ["day=*7", "day={007,7}/*/*.parquet", "**/hour=[1a]*/p.*"])
@@ -103,3 +104,45 @@ def test_folders_that_are_not_one_table(tmp_path):
     save(tmp_path / "d.parquet", k=["x"])
     with pytest.raises(InputError, match=r"'k' holds string in .*d\.parquet"):
         open_frame(tmp_path / "*.parquet").count()
+
+
+def write_files(root, contents):
+    for name, text in contents.items():
+        (root / name).parent.mkdir(parents=True, exist_ok=True)
+        (root / name).write_text(text)
+
+
+@pytest.mark.parametrize("name", ["success", "SUCCESS", "day.done", "a.success", "x.crc"])
+def test_a_folder_with_a_markers_name_is_data(name, tmp_path, rows):
+    write_files(tmp_path, {f"{name}/a.csv": "k\n1\n", "failure/a.csv": "k\n0\n"})
+    frame = open_frame(tmp_path)
+    assert sorted(row["k"] for row in rows(frame)) == ["0", "1"]
+    assert not frame.notes
+
+
+def test_a_large_file_with_a_markers_name_is_data(tmp_path):
+    write_files(tmp_path, {"success": "k\n" + "1\n" * 200, "failure": "k\n0\n"})
+    assert open_frame(tmp_path).count() == 201
+
+
+@pytest.mark.parametrize("pattern", ["", "**/*"])
+@pytest.mark.parametrize(
+    "name", ["_old/b.csv", ".b.csv", "_2026.csv", "b.csv._COPYING_", "b.csv.done", "success"]
+)
+def test_what_may_be_data_is_not_passed_over_in_silence(name, pattern, tmp_path):
+    write_files(tmp_path, {"a.csv": "k\n1\n", name: "k\n2\n"})
+    frame = open_frame(tmp_path / pattern)
+    assert frame.count() == 1
+    assert [str(tmp_path / name.split("/")[0]) in note for note in frame.notes] == [True]
+
+
+def test_what_is_never_data_gets_no_note(tmp_path):
+    litter = ["_SUCCESS", ".a.csv.crc", ".DS_Store", "Thumbs.db", ".git/HEAD", "_committed_1"]
+    write_files(tmp_path, {"a.csv": "k\n1\n", "a.done": "", **dict.fromkeys(litter, "x")})
+    (tmp_path / "_temporary").mkdir()
+    assert not open_frame(tmp_path).notes
+
+
+def test_files_in_no_partition_are_named_when_partitions_are_chosen(log):
+    notes = open_frame(log).keep_partitions("day", ["007"]).notes
+    assert sum("no value of 'day'" in n and "__HIVE_DEFAULT_PARTITION__" in n for n in notes) == 1
