@@ -3,21 +3,21 @@
     registry-log/000007.json        the whole state after the seventh change
     versions/000007-3fa9c1d2/       version.json, model/ and candidate/
 
-No file is ever changed or renamed. The last whole entry of the log is the state.
+No file is ever changed or renamed. The last whole entry of the log is the state. The files'
+schemas are in `registry_format.py`.
 """
 
-import json
 import logging
 import re
 from typing import NamedTuple
 
 from mlh_spark.errors import InputError
+from mlh_spark.io.documents import DamagedDocument, Document
 from mlh_spark.io.store import Store
+from mlh_spark.model.registry_format import FORMAT, LOG_ENTRY
 
 log = logging.getLogger(__name__)
 
-FORMAT = "mlh-spark registry"
-FORMAT_VERSION = 1
 LOG, VERSIONS = "registry-log", "versions"
 RECORD, MODEL, CANDIDATE = "version.json", "model", "candidate"
 VERSION_NAME = re.compile(r"(\d{6,})-[0-9a-f]{8}")
@@ -53,12 +53,10 @@ def read_state(store: Store, path: str) -> RegistryState:
     last = numbers[-1] if numbers else 0
     for number in reversed(numbers):
         file = entry_path(store, path, number)
-        try:
-            entry = json.loads(store.read_bytes(file))
-        except ValueError:
-            log.warning("%s is not whole, so it is passed over", file)
-            continue
-        return RegistryState(last, *_lists(entry, file), torn=number != last)
+        if (entry := _read_entry(store, file)) is not None:
+            lists = tuple(entry["versions"]), tuple(entry["promoted"])
+            return RegistryState(last, *lists, torn=number != last)
+        log.warning("%s is not whole, so it is passed over", file)
     return RegistryState(last, torn=bool(numbers))
 
 
@@ -74,19 +72,26 @@ def model_folder(store: Store, path: str) -> str:
     return path
 
 
-def _lists(entry: dict, file: str) -> tuple[tuple[str, ...], tuple[str, ...]]:
+def entry_content(after: RegistryState, action: str, version: str, time: str) -> bytes:
+    """The log's entry for an action on a version."""
+    entry = {"format": FORMAT, "time": time, "action": action, "version": version}
+    return LOG_ENTRY.write(entry | {"versions": after.versions, "promoted": after.promoted})
+
+
+def _read_entry(store: Store, file: str) -> Document | None:
+    """None if it was cut short."""
+    content = store.read_bytes(file)
     try:
-        newer = entry["format_version"] > FORMAT_VERSION
-        if not newer:
-            versions, promoted = tuple(entry["versions"]), tuple(entry["promoted"])
-            named = all(map(VERSION_NAME.fullmatch, versions)) and set(promoted) <= set(versions)
-            if entry["format"] != FORMAT or not named:
-                raise ValueError
-    except (KeyError, TypeError, ValueError):
-        raise InputError(f"the registry is damaged: {file} is no entry of its log") from None
-    if newer:
+        entry = LOG_ENTRY.read(content, file)
+        versions = set(entry["versions"])
+        if not all(map(VERSION_NAME.fullmatch, versions)) or set(entry["promoted"]) - versions:
+            raise DamagedDocument("it names a version that cannot be")
+    except DamagedDocument as error:
         raise InputError(
-            f"{file} has format version {entry['format_version']}, which is newer than this "
-            f"release reads ({FORMAT_VERSION}); upgrade mlh-spark"
-        )
-    return versions, promoted
+            f"the registry is damaged: {file} is no entry of its log ({error})"
+        ) from None
+    except InputError:
+        raise
+    except ValueError:
+        return None
+    return entry

@@ -1,1 +1,1 @@
-"""Scheduled retraining: its window of days, its gate, and the registry of versions."""
+"""Retraining on a schedule: the window of days, the gate, and the registry of versions."""

@@ -9,15 +9,12 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from mlh_spark.cells.paths import hash_labels
-from mlh_spark.core.hashing import mix
 from mlh_spark.encoding.frame import Frame
 from mlh_spark.encoding.frozen import Encoding
 from mlh_spark.encoding.problems import RowProblems
 from mlh_spark.encoding.row_statistics import ResponseMoments
-from mlh_spark.encoding.validator import RowValidator
-from mlh_spark.encoding.values import read_labels
 from mlh_spark.io.options import Conventions
+from mlh_spark.ops.fingerprint import row_digests
 from mlh_spark.ops.window import day_numbers
 
 
@@ -77,9 +74,7 @@ def profile_days(rows: Frame, encoding: Encoding) -> DailyStatistics:
 def _profile(encoding: Encoding, conventions: Conventions, table: pa.Table) -> DailyStatistics:
     validator, _, patterns, (response, trials, weight) = encoding.read(table, conventions)
     offset = patterns.offset[patterns.index]
-    digests = _row_hashes(validator, encoding.spec.observed_names) * validator.count.astype(
-        np.uint64
-    )
+    digests = row_digests(validator, encoding.spec.observed_names)
     numbers, days = day_numbers(table), {}
     for number in np.unique(numbers):
         of_day = numbers == number
@@ -97,11 +92,3 @@ def _profile(encoding: Encoding, conventions: Conventions, table: pa.Table) -> D
             scatter=ResponseMoments.of(total / size, weight[used] * size**2),
         )
     return DailyStatistics(days, validator.problems)
-
-
-def _row_hashes(validator: RowValidator, names: list[str]) -> np.ndarray:
-    hashes = np.zeros(validator.size, np.uint64)
-    for name in names:
-        codes, labels, _ = read_labels(validator.column(name), validator.conventions)
-        hashes = mix(hashes ^ hash_labels(labels)[codes])
-    return hashes

@@ -6,7 +6,6 @@ a folder with a number that the log has reached is either listed there or can ne
 removing it is safe whoever else is at work.
 """
 
-import json
 import logging
 import os
 import time
@@ -20,18 +19,18 @@ from mlh_spark.engines.sources import store_for
 from mlh_spark.errors import InputError
 from mlh_spark.io.listing import is_hidden
 from mlh_spark.model.registry import (
-    FORMAT,
-    FORMAT_VERSION,
     LOG,
     MODEL,
     RECORD,
     VERSION_NAME,
     VERSIONS,
     RegistryState,
+    entry_content,
     entry_path,
     is_registry,
     read_state,
 )
+from mlh_spark.model.registry_format import VERSION_RECORD
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -40,8 +39,7 @@ log = logging.getLogger(__name__)
 
 PATIENCE = 5.0  # seconds for a living writer to finish an entry that HDFS already shows
 
-Record = dict[str, Any]
-_NEEDED = {"version", "decision", "models", "window", "config", "fingerprint"}
+Record = dict[str, Any]  # as `VERSION_RECORD` describes it
 
 
 class Overtaken(OSError):
@@ -83,11 +81,11 @@ class Registry:
         """By version, oldest first. One that was removed by hand must not stop later runs."""
         found = {}
         for version in state.versions:
+            file = self._inside(version, RECORD)
             try:
-                record = json.loads(self.store.read_bytes(self._inside(version, RECORD)))
-                if not isinstance(record, dict) or not record.keys() >= _NEEDED:
-                    raise ValueError
-                found[version] = record
+                found[version] = VERSION_RECORD.read(self.store.read_bytes(file), file)
+            except InputError:
+                raise
             except (FileNotFoundError, ValueError):
                 log.warning("version %s is damaged or was removed, so it is passed over", version)
         return found
@@ -119,7 +117,7 @@ class Registry:
         self.store.make_dirs(self.store.join(self.path, LOG))
         for which, model in models.items():
             model.save(self._inside(version, which))
-        self.store.write_bytes(self._inside(version, RECORD), _as_json(record))
+        self.store.write_bytes(self._inside(version, RECORD), VERSION_RECORD.write(record))
         if promote:
             self.model(version)  # never serve what cannot be read back
 
@@ -156,11 +154,8 @@ class Registry:
             log.warning("an old version is left for the next run to remove: %s", error)
 
     def _commit(self, after: RegistryState, action: str, version: str) -> None:
-        entry = {"format": FORMAT, "format_version": FORMAT_VERSION, "time": _now()}
-        entry |= {"action": action, "version": version}
-        entry |= {"versions": after.versions, "promoted": after.promoted}
         file = entry_path(self.store, self.path, after.number)
-        if not self.store.create_exclusive(file, _as_json(entry)):
+        if not self.store.create_exclusive(file, entry_content(after, action, version, _now())):
             raise Overtaken(f"another run changed {self.path} meanwhile, so this one did not")
 
     def _inside(self, version: str, name: str) -> str:
@@ -169,7 +164,3 @@ class Registry:
 
 def _now() -> str:
     return datetime.now(UTC).isoformat(timespec="seconds")
-
-
-def _as_json(content: Mapping[str, Any]) -> bytes:
-    return json.dumps(content, indent=1, allow_nan=False).encode() + b"\n"

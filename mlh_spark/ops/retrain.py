@@ -1,7 +1,5 @@
 """One retraining run: read the window, see whether it is news, hold a trial, and publish."""
 
-import hashlib
-import json
 import logging
 from contextlib import suppress
 from dataclasses import asdict, dataclass
@@ -19,6 +17,7 @@ from mlh_spark.errors import InputError
 from mlh_spark.model.registry import CANDIDATE, MODEL, RegistryState
 from mlh_spark.ops.candidate import CandidateEvaluation, HoldoutData, Incumbent, Recipe
 from mlh_spark.ops.days import NO_DAYS, DailyStatistics, profile_days
+from mlh_spark.ops.fingerprint import fingerprint, stated_settings
 from mlh_spark.ops.registry import Record, Registry
 from mlh_spark.ops.settings import Gate, Schedule
 from mlh_spark.ops.window import DateColumn, Window, read_window
@@ -114,15 +113,11 @@ class Retraining:
 
     def _model_settings(self) -> dict[str, Any]:
         spec, method, options, _ = self.recipe
-        settings = asdict(spec) | {"method": method.name} | asdict(options)
-        return {name: value for name, value in settings.items() if value is not None}
+        return stated_settings(spec, options) | {"method": method.name}
 
     def _fingerprint(self, profile: DailyStatistics) -> str:
-        """Of all that decides the model: not of the engine, the files' names or the thresholds."""
-        schedule = self.schedule
-        digests = {str(day): profile.day(day).digest for day in schedule.days}
-        content = [self._model_settings(), schedule.holdout_days, schedule.half_life_days, digests]
-        return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+        digests = {day: profile.day(day).digest for day in self.schedule.days}
+        return fingerprint(self._model_settings(), self.schedule, digests)
 
     def _decided(
         self, fingerprint: str, state: RegistryState, records: dict[str, Record]
@@ -141,7 +136,8 @@ class Retraining:
         for record in same:
             if record["decision"] != "refused":
                 return None if redone and record["version"] in state.promoted else record
-            if (record["config"]["gate"], record["parent"]) == (asdict(self.gate), state.current):
+            gate = asdict(Gate()) | record["config"]["gate"]  # an older record has fewer keys
+            if (gate, record["parent"]) == (asdict(self.gate), state.current):
                 return record
         return None
 

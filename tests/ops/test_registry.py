@@ -192,7 +192,16 @@ def test_a_registry_of_format_1_is_still_read_and_written(shop):
     rows = pd.DataFrame([expected["row"]])
     scored = mlh.load(shop.registry).predict(rows)
     assert scored["prediction"][0] == pytest.approx(expected["prediction"], rel=1e-6)
+    for day, status in ((4, 0), (5, 0), (20, 3)):
+        assert not shop.retrain(day, expect=status)["changed"]
     assert "current" in shop.retrain(6)["metrics"]
+
+
+def test_a_newer_record_is_not_taken_for_a_damaged_one(shop):
+    shutil.copytree(SAMPLE, shop.registry)
+    record = next(shop.registry.glob("versions/000002-*/version.json"))
+    record.write_text('{"format_version": 2}')
+    assert "upgrade mlh-spark" in shop.retrain(6, expect=2)
 
 
 @pytest.mark.parametrize(
