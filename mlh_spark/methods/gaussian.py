@@ -5,6 +5,8 @@ With θ = Γ / V, β and V have closed forms, and the search is over θ alone. O
 generalised sum of squares over f = n [− p] degrees of freedom.
 """
 
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +16,7 @@ from mlh_spark.core.sites import Exact
 from mlh_spark.core.sweep import SweepTotals
 from mlh_spark.errors import InputError
 from mlh_spark.methods.problem import Estimate, Parameters, Problem
+from mlh_spark.methods.satterthwaite import VarianceSlopes, degrees_of_freedom
 from mlh_spark.methods.search import maximise
 from mlh_spark.methods.steps import Derivatives, SearchResult, Space, inverse, variance_information
 
@@ -115,12 +118,35 @@ class GaussianLikelihood:
     def maximised(self, theta: np.ndarray) -> Estimate:
         return self.estimate(maximise(self, self.scored(theta), Space(self.problem.layout)))
 
+    def with_degrees_of_freedom(self, estimate: Estimate) -> Estimate:
+        """Add Satterthwaite's to the coefficients of a maximum. Replicates go without."""
+        problem, theta = self.problem, estimate.parameters.theta
+        if not (estimate.converged and len(problem.flat)):
+            return estimate
+        profile, to_user = self.profile(theta), problem.forest.coordinates.fixed
+        levers = to_user @ profile.covariance
+        rises = (levers @ profile.totals.squares[:, 1:, 1:] * levers).sum(axis=-1).T
+        gradient = rises / (levers * to_user).sum(axis=1, keepdims=True)
+        slopes = VarianceSlopes(gradient - profile.squares / profile.residual, self.freedom)
+        nodes = int(problem.forest.statistics.nodes.sum())
+        freedoms = degrees_of_freedom(self, theta, problem.layout, slopes, nodes)
+        return replace(
+            estimate,
+            diagnostics=estimate.diagnostics | {"fixed": [{"df": df} for df in freedoms]},
+            refit=partial(_refit, self.restricted),
+        )
+
 
 def fit_reml(problem: Problem) -> Estimate:
     likelihood = GaussianLikelihood(problem, restricted=True)
-    return likelihood.maximised(likelihood.first_theta())
+    return likelihood.with_degrees_of_freedom(likelihood.maximised(likelihood.first_theta()))
 
 
 def fit_ml(problem: Problem) -> Estimate:
     likelihood = GaussianLikelihood(problem, restricted=False)
+    return likelihood.with_degrees_of_freedom(likelihood.maximised(likelihood.first_theta()))
+
+
+def _refit(restricted: bool, problem: Problem) -> Estimate:
+    likelihood = GaussianLikelihood(problem, restricted)
     return likelihood.maximised(likelihood.first_theta())

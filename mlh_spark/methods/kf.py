@@ -33,7 +33,7 @@ def fit_gaussian(problem: Problem) -> Estimate:
         value += gain
         if not 1e-6 < gain < SLOW * last_gain:
             break
-    return likelihood.maximised(theta)
+    return likelihood.with_degrees_of_freedom(likelihood.maximised(theta))
 
 
 def em_step(
