@@ -19,6 +19,7 @@ from mlh_spark.engines.node_store import NodeStore
 from mlh_spark.engines.planning import Planned, planned
 from mlh_spark.engines.sources import ReadOptions, engine_name, open_frame, session_of, tasks_for
 from mlh_spark.errors import InputError
+from mlh_spark.messages import warn
 from mlh_spark.methods import PLANS, Method, find_method, method_names
 from mlh_spark.methods.bootstrap import with_bootstrap
 from mlh_spark.methods.identifiable import estimable, remarks
@@ -112,6 +113,7 @@ def fit(
     -------
     Model
         The fitted model. Its summary says whether the search converged, and lists any warnings.
+        They are also logged, once each, by the logger `mlh_spark`.
 
     Raises
     ------
@@ -134,7 +136,9 @@ def fit(
     settings.check(estimator.name)
     frame = open_frame(data, engine=engine_for(engine, plan), master=master, options=options)
     earlier = start.fitted if start else None
-    return fit_frame(frame, spec, estimator, settings, plan or "auto", earlier)
+    model = fit_frame(frame, spec, estimator, settings, plan or "auto", earlier)
+    warn(model.fitted.warnings)
+    return model
 
 
 def engine_for(engine: str, plan: str | None) -> str:

@@ -15,6 +15,7 @@ from mlh_spark.engines.sources import ReadOptions, open_frame, same_kind, store_
 from mlh_spark.errors import InputError
 from mlh_spark.io.output import check_target, replacing
 from mlh_spark.io.store import is_remote
+from mlh_spark.messages import warn
 from mlh_spark.model.effects import effects, effects_schema
 from mlh_spark.model.evaluation import Evaluation
 from mlh_spark.model.files import read_model
@@ -130,8 +131,7 @@ class Model:
             data = data.iloc[job.kept_rows()]
         streaming = getattr(data, "isStreaming", False)
         scored, warnings = job.run(partial(same_kind, like=data), count=not streaming)
-        for warning in warnings:
-            log.warning("%s", warning)
+        warn(warnings)
         return scored
 
     def evaluate(
@@ -182,7 +182,9 @@ class Model:
         True
         """
         frame = open_frame(data, engine=engine, options=options)
-        return evaluate_frame(self.nodes, frame, splits, seed, bad_rows)
+        evaluation = evaluate_frame(self.nodes, frame, splits, seed, bad_rows)
+        warn(evaluation["warnings"])
+        return evaluation
 
     def rank(
         self,
@@ -257,8 +259,7 @@ class Model:
             seed=seed,
             options=ScoringOptions(bad_rows, prefix, level),
         )
-        for warning in warnings:
-            log.warning("%s", warning)
+        warn(warnings)
         # The rows are in a new order, so they must not take the index of a pandas frame.
         return same_kind(ranked, candidates.iloc[:0] if hasattr(candidates, "iloc") else candidates)
 

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -17,6 +17,7 @@ from mlh_spark.engines.local.frame import LocalFrame
 from mlh_spark.errors import InputError
 from mlh_spark.io.options import ReadOptions
 from mlh_spark.io.output import replacing
+from mlh_spark.messages import warn, worded
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -188,6 +189,8 @@ def shrink(
 
     rows = read_groups(frame, request, bad_rows)
     fit = shrink_rows(rows, request, sources.tasks_for(frame), sources.engine_name(frame))
+    fit = replace(fit, warnings=[worded(warning) for warning in fit.warnings])
+    warn(fit.warnings)
     result = ShrinkResult(**vars(fit), _source=frame, _like=data)
     if out is not None:
         result._frame().write(out, overwrite=overwrite)

@@ -1,6 +1,7 @@
 """`mlh.tables`: a multilevel model for a sample of contingency tables."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from mlh_spark.contingency.analysis import fit_rows
@@ -11,6 +12,7 @@ from mlh_spark.contingency.truncation import parse_rule
 from mlh_spark.encoding.in_memory import name_list
 from mlh_spark.engines.sources import ReadOptions, engine_name, open_frame
 from mlh_spark.errors import InputError
+from mlh_spark.messages import warn, worded
 
 
 def tables(
@@ -73,4 +75,6 @@ def tables(
     rule = parse_rule(truncate)
     frame = open_frame(data, engine=engine, master=master, options=options)
     rows = read_tables(frame, name_list(counts), formula, bad_rows)
-    return fit_rows(rows, function, rule, engine_name(frame))
+    fit = fit_rows(rows, function, rule, engine_name(frame))
+    warn(fit.warnings)
+    return replace(fit, warnings=[worded(warning) for warning in fit.warnings])

@@ -12,6 +12,7 @@ from mlh_spark import __version__
 from mlh_spark.cli import output
 from mlh_spark.cli.commands import COMMANDS, load_command
 from mlh_spark.errors import InputError
+from mlh_spark.messages import called_from
 
 EXIT_FAILED = 1
 EXIT_BAD_INPUT = 2
@@ -55,6 +56,7 @@ def run_job(name: str, argv: Sequence[str] | None = None) -> NoReturn:
     sys.exit(status)
 
 
+@called_from("command")
 def run(command: click.Command, argv: Sequence[str] | None, name: str, obj: object = None) -> int:
     """A command gives another status than 0 by returning it, or through `ctx.exit`."""
     try:

@@ -11,6 +11,8 @@ from typing import Any
 
 import click
 
+from mlh_spark.messages import warn
+
 _package_log = logging.getLogger("mlh_spark")
 
 
@@ -28,8 +30,7 @@ def print_text(text: str) -> None:
 
 def print_warnings(warnings: Iterable[str]) -> None:
     """Show a result's warnings; one that was logged already is not repeated."""
-    for warning in warnings:
-        _package_log.warning("%s", warning)
+    warn(warnings)
 
 
 def print_result(result: Mapping[str, Any], text: str, as_json: bool) -> None:

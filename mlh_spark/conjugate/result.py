@@ -10,6 +10,7 @@ import pyarrow as pa
 from mlh_spark.arrays.buffers import to_arrow, to_numpy
 from mlh_spark.conjugate.family import ConjugateFamily
 from mlh_spark.io.text_table import format_table
+from mlh_spark.messages import worded
 
 MAX_PRINTED = 40
 """Past this many groups, the text shows only some."""
@@ -112,7 +113,7 @@ class Shrunken:
             return text
         return (
             f"{text}\n{_QUANTILES} groups are shown, from the least shrunken to the most; "
-            "--out writes them all."
+            f"{worded('--out')} writes them all."
         )
 
     def _coverage_text(self, coverage: dict[str, Any]) -> str:

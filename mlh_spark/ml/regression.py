@@ -1,6 +1,5 @@
 """The estimator and its model: thin covers over `mlh_spark.fit` and `Model.predict`."""
 
-import logging
 from itertools import compress
 from typing import Any, Self
 
@@ -14,11 +13,10 @@ from mlh_spark.api.fit import fit
 from mlh_spark.api.model import Model
 from mlh_spark.engines.spark import bridge
 from mlh_spark.errors import InputError
+from mlh_spark.messages import called_from
 from mlh_spark.ml.params import FittingParams, FittingSetters, ScoringParams
 from mlh_spark.ml.persistence import EstimatorWriter, ModelReader, ModelWriter, StageReader
 from mlh_spark.model.summary import Summary
-
-log = logging.getLogger(__name__)
 
 
 class MultilevelRegressionModel(SparkModel, FittingParams, ScoringParams, MLReadable, MLWritable):
@@ -35,12 +33,24 @@ class MultilevelRegressionModel(SparkModel, FittingParams, ScoringParams, MLRead
     def __init__(self, model: Model) -> None:
         super().__init__()
         self.model = model
+        spec = model.fitted.encoding.spec
+        own = {
+            "formula": spec.formula,
+            "family": spec.family,
+            "method": model.fitted.method,
+            "trialsCol": spec.trials,
+            "weightCol": spec.weights,
+            "positive": spec.positive,
+            "coarse": spec.coarse,
+        }
+        self._set(**{name: value for name, value in own.items() if value is not None})
 
     @property
     def summary(self) -> Summary:
         """The estimates, as `Model.summary` gives them."""
         return self.model.summary()
 
+    @called_from("estimator")
     def _transform(self, dataset: DataFrame) -> DataFrame:
         added = [
             self.getPredictionCol(),
@@ -169,6 +179,7 @@ class MultilevelRegression(
         """
         return self._set(**{name: value for name, value in values.items() if value is not None})
 
+    @called_from("estimator")
     def _fit(self, dataset: DataFrame) -> MultilevelRegressionModel:
         if not self.isSet(self.formula):
             raise InputError("set the formula, as in formula='click ~ x + (1 | site/page)'")
@@ -188,9 +199,9 @@ class MultilevelRegression(
             seed=self.getSeed(),
             plan=self.getPlan(),
         )
-        for warning in model.fitted.warnings:
-            log.warning("%s", warning)
-        return self._copyValues(MultilevelRegressionModel(model)._resetUid(self.uid))
+        stage = MultilevelRegressionModel(model)._resetUid(self.uid)
+        stage.clear(stage.method)  # the stage records the estimator's, which may be unset
+        return self._copyValues(stage)
 
     def write(self) -> EstimatorWriter:
         """Prepare to save this estimator's params.

@@ -6,6 +6,7 @@ import numpy as np
 
 from mlh_spark.errors import InputError
 from mlh_spark.io.text_table import format_table
+from mlh_spark.messages import worded
 from mlh_spark.model.fitted import Fitted
 from mlh_spark.model.metrics import Statistics, constant_rate
 
@@ -36,7 +37,7 @@ class Evaluation(dict[str, Any]):
         self["calibration_curve"] = whole.curve()
         if parts:
             self["splits"] = [part.measures(fitted, constant) for part in parts]
-        self["warnings"] = list(warnings)
+        self["warnings"] = [worded(warning) for warning in warnings]
         if fitted.family.name == "binomial" and self["auc"] is None:
             self["warnings"].append("there is no AUC, because every trial has the same outcome")
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from mlh_spark.io.text_table import format_table, format_value
+from mlh_spark.messages import worded
 from mlh_spark.methods import find_method
 from mlh_spark.model.fitted import Fitted
 
@@ -38,7 +39,7 @@ class Summary(dict[str, Any]):
             rows=fitted.rows,
             log_likelihood=fitted.log_likelihood,
             residual_sd=None if variance is None else math.sqrt(variance),
-            warnings=list(fitted.warnings),
+            warnings=[worded(warning) for warning in fitted.warnings],
             fixed=[{"term": t, "estimate": float(b), "std_error": float(s)} for t, b, s in fixed],
             levels=_levels(fitted),
         )

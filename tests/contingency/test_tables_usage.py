@@ -40,8 +40,8 @@ def level_one(fit):
         (lambda d: d, {"formula": "~ (1 | table/x)"}, "one level"),
         (lambda d: d, {"formula": "~ offset(x) + (1 | table)"}, "no offset"),
         (lambda d: d, {"function": "probit"}, "logit, proportion"),
-        (lambda d: d, {"truncate": "some"}, "--truncate.*'some'"),
-        (lambda d: d, {"truncate": -1}, "--truncate.*-1"),
+        (lambda d: d, {"truncate": "some"}, "truncate=.*'some'"),
+        (lambda d: d, {"truncate": -1}, "truncate=.*-1"),
         (lambda d: d, {"truncate": 1e9}, "keeps no singular value"),
     ],
 )

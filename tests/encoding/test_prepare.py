@@ -77,7 +77,7 @@ def test_impossible_values_fail_or_are_dropped(
         ({"y": [0] * 60}, {}, "column 'y' is constant: there is no event"),
         ({"y": [1] * 60}, {}, "column 'y' is constant: every trial"),
         ({"y": [2.5] * 60}, {"family": "gaussian"}, r"column 'y' is constant \(2.5\)"),
-        ({"y": ["old", "new"] * 30}, {"bad_rows": "drop"}, "'new' and 'old'.*--positive"),
+        ({"y": ["old", "new"] * 30}, {"bad_rows": "drop"}, "'new' and 'old'.*positive="),
         ({"y": ["old", "new"] * 30}, {"positive": "newer"}, "not among the labels"),
         ({"x": [None] * 60}, {}, "no row can be used: column 'x' has a missing value in 60"),
         ({"x": ["NA"] * 60}, {}, "no row can be used: column 'x'"),
@@ -88,7 +88,7 @@ def test_impossible_values_fail_or_are_dropped(
         ({"b": [2.0**60] * 60}, {}, "column 'b' has a floating-point number too large"),
         ({"w": [0] * 60}, {"weights": "w"}, "column 'w' is always 0"),
         ({}, {"family": "poisson", "trials": "x"}, r"offset\(log\(x\)\)"),
-        ({}, {"family": "gamma"}, "--family is one of"),
+        ({}, {"family": "gamma"}, "family= is one of"),
         ({}, {"weights": "w"}, "no column 'w'"),
     ],
 )

@@ -133,7 +133,7 @@ def test_decimal_marks(content, decimal, saved):
 @pytest.mark.parametrize("content", ["g;x\na;1,250\n", "g;x\na;1.250\n", 'g,x\n0.5,"1,250"\n'])
 def test_an_ambiguous_mark_matters_only_in_a_used_column(content, saved):
     assert saved(content).tally(["g"]).count() == 1
-    with pytest.raises(InputError, match=r"'x'.*1.250.*--decimal"):
+    with pytest.raises(InputError, match=r"'x'.*1.250.*decimal="):
         saved(content).tally(["x"])
     assert saved(content, decimal=",").tally(["x"]).count() == 1
 

@@ -113,7 +113,7 @@ def test_separated_replicates_are_counted():
         (FORMULA, {"bootstrap": 5, "weights": "w"}, "only whole rows"),
         (FORMULA, {"method": "kf-c", "weights": "w"}, "only whole rows"),
         ("y ~ copy + (1 | a)", {"method": "kf-b"}, "needs a finite estimate"),
-        (FORMULA, {"replicates": 50}, "--replicates is for method kf-b, not for ep"),
+        (FORMULA, {"replicates": 50}, "replicates= is for method kf-b, not for ep"),
         (FORMULA, {"bootstrap": 1}, "at least 2, not 1"),
         (FORMULA, {"seed": -1}, "at least 0, not -1"),
     ],

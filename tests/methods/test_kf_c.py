@@ -51,7 +51,7 @@ def test_kf_c_scores_and_refits_as_a_dense_solver_does(family):
     assert [level["sd"][0] for level in model.summary()["levels"]] == pytest.approx(best)
     _, beta = dense_mode(problem.forest.cells, best, problem.family, 1)
     np.testing.assert_allclose(model.fitted.coefficients, beta, atol=1e-4)
-    assert any("edge of --grid" in note for note in model.summary()["warnings"])
+    assert any("edge of grid=" in note for note in model.summary()["warnings"])
 
 
 @pytest.mark.parametrize("family", ["binomial", "poisson"])

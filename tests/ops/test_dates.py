@@ -82,7 +82,7 @@ def test_types_and_zones(values):
 
 def test_ambiguous_days_need_an_order_or_a_witness():
     values = ["11/03/2026", "12/03/2026"]
-    with pytest.raises(InputError, match=r"ambiguous: .*2026-11-03.*--date-order"):
+    with pytest.raises(InputError, match=r"ambiguous: .*2026-11-03.*date_order="):
         read(values)
     assert read(values, order="dmy")[0] == DAYS[:2]
     assert read([*values, "25/12/2020"])[0] == DAYS[:2]
@@ -115,4 +115,4 @@ def test_any_text_is_a_day_or_a_clear_error(text):
     try:
         assert parse_day(text, None, "--as-of").year >= 1900
     except InputError as error:
-        assert str(error).startswith("--as-of has")
+        assert str(error).startswith("as_of= has")

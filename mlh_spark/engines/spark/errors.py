@@ -10,6 +10,7 @@ from urllib.parse import unquote
 from pyspark import SparkContext
 
 from mlh_spark.errors import InputError
+from mlh_spark.messages import with_flags
 
 # These log a failed task's stack trace, which the job's exception carries anyway.
 _TASK_LOGGERS = (
@@ -54,7 +55,7 @@ def _full_text(error: Exception) -> str:
 
 def _input_fault(text: str) -> str | None:
     if raised := _RAISED.search(text):
-        return raised[1]
+        return with_flags(raised[1])  # the executor worded it for Python
     if (file := _UNREADABLE.search(text)) and _DAMAGE.search(text):
         return f"{unquote(file[1]).removeprefix('file://')} is damaged or cut short"
     return None
