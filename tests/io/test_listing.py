@@ -99,7 +99,7 @@ def test_folders_that_are_not_one_table(tmp_path):
     with pytest.raises(InputError, match=r"b\.csv has the columns"):
         open_frame(tmp_path).count()
     save(tmp_path / "c.parquet", k=[0.5])
-    with pytest.raises(InputError, match="--format"):
+    with pytest.raises(InputError, match="format="):
         open_frame(tmp_path).count()
     save(tmp_path / "d.parquet", k=["x"])
     with pytest.raises(InputError, match=r"'k' holds string in .*d\.parquet"):

@@ -43,7 +43,7 @@ def test_a_failed_write_leaves_the_old_output_whole(engine, tmp_path):
     path = str(tmp_path / "out")
     open_frame(TABLE[:1]).write(path)
     frame = open_frame(TABLE, engine=engine)
-    with pytest.raises(InputError, match="--overwrite"):
+    with pytest.raises(InputError, match="overwrite=True"):
         frame.write(path)
     frame.write(path, overwrite=True)
     with pytest.raises(InputError, match=r"^no$"):

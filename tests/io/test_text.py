@@ -72,7 +72,7 @@ def test_cells_survive_any_cut_into_chunks(records, size):
     written = io.StringIO()
     csv.writer(written).writerows(records)
     content = b"a,b\n" + written.getvalue().encode()
-    dialect = Delimited(text.Encoding("utf-8"), ",", 1, ("a", "b"), padded=False)
+    dialect = Delimited(text.TextEncoding("utf-8"), ",", 1, ("a", "b"), padded=False)
     chunks = [content[start : start + size] for start in range(0, len(content), size)]
     tables = [dialect.parse(block, ["a", "b"], "f") for block in dialect.blocks(chunks, "f", 1)]
     assert [tuple(row.values()) for table in tables for row in table.to_pylist()] == records
@@ -86,7 +86,7 @@ def test_the_first_accent_far_into_the_file(encoding, saved, rows):
 
 def test_another_code_page_needs_its_flag(saved, rows):
     content = "город,n\nМосква,1\n".encode("cp1251")
-    with pytest.raises(InputError, match="--encoding"):
+    with pytest.raises(InputError, match="encoding="):
         rows(saved(content))
     assert rows(saved(content, encoding="cp1251")) == [{"город": "Москва", "n": "1"}]
 

@@ -62,7 +62,7 @@ def test_a_saved_model_is_json_and_parquet_and_predicts_the_same(model, rows, fo
 
 
 def test_nothing_is_replaced_unasked(model, folder, tmp_path):
-    with pytest.raises(mlh.InputError, match="--overwrite"):
+    with pytest.raises(mlh.InputError, match="overwrite=True"):
         model.save(folder)
     (tmp_path / "notes.txt").write_text("mine")
     for path in (tmp_path, tmp_path / "notes.txt"):
