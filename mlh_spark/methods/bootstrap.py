@@ -35,8 +35,10 @@ class Replicates:
         estimator: Estimator,
         start: Parameters,
         variance: float = 1.0,
+        name: str | None = None,
     ) -> None:
-        self.runner, self.variance = runner, variance
+        """With a `name` for the replicates, a count of the finished ones is logged."""
+        self.runner, self.variance, self.name = runner, variance, name
         self._refit = partial(_refit, estimator, start)
         self.count = self.failed = 0
 
@@ -58,7 +60,7 @@ class Replicates:
             model = Simulation.at(self.runner.problem, x, self.variance)
             jobs += [(replace(model, number=number), self._refit) for number in numbers]
             ends.append(len(jobs))
-        estimates = np.array(self.runner.run(jobs))
+        estimates = np.array(self.runner.run(jobs, self.name))
         self.count += len(estimates)
         self.failed += int(np.isnan(estimates[:, 0]).sum())
         return np.split(estimates, ends[:-1])
@@ -104,12 +106,13 @@ def require_finite(problem: Problem, estimate: Estimate, user: str) -> None:
 def with_bootstrap(problem: Problem, estimator: Estimator, estimate: Estimate, n: int) -> Estimate:
     """The estimate with the standard errors and 95% percentile intervals of n replicates."""
     require_finite(problem, estimate, "--bootstrap")
-    log.info("%s bootstrap replicates", f"{n:,}")
+    log.info("bootstrap replicates: 0 of %s", f"{n:,}")
     replicates = Replicates(
         ReplicateRunner(problem),
         estimate.refit or estimator,
         estimate.parameters,
         estimate.residual_variance or 1.0,
+        "bootstrap replicates",
     )
     draws = replicates.at(point_of(estimate), range(n))
     rows = np.array([in_user_units(problem, draw) for draw in draws])

@@ -17,7 +17,9 @@ from mlh_spark.cells.shards import CellStatistics, Coordinates, Shard
 from mlh_spark.core.convergence import SweepRequest, TreeSolver
 from mlh_spark.core.sweep import SweepTotals
 from mlh_spark.methods.problem import Problem
-from mlh_spark.methods.tasks import Item, Result
+from mlh_spark.methods.tasks import Item, Result, gather_results
+
+log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
@@ -25,6 +27,8 @@ Job = tuple[Callable[[Cells], Cells], Callable[[Problem], T]]
 """How to change the cells, and what to compute from the changed problem."""
 
 CELLS_A_TASK = 500_000  # small fits share a task up to this much work, which hides its overhead
+REPORTS = 10  # how often a run counts its finished jobs aloud
+LEAST_BATCH = 10  # jobs in a task that is made smaller for the sake of that count
 
 
 class ReplicateRunner:
@@ -38,18 +42,35 @@ class ReplicateRunner:
             forest = TaskForest(self._cells, problem.forest.coordinates)
             self.problem = replace(problem, forest=forest)
 
-    def run(self, jobs: Sequence[Job[T]]) -> list[T]:
+    def run(self, jobs: Sequence[Job[T]], name: str | None = None) -> list[T]:
+        """The jobs' results, in order. With a `name` for the jobs, their progress is logged."""
+        done = None if name is None else JobCounter(name, len(jobs))
         if self._cells is None:
-            return _run(self.problem, jobs)
+            results = InTurn().map(partial(_run, self.problem), [[job] for job in jobs], done)
+            return list(chain.from_iterable(results))
         tasks, cells = self.problem.tasks, self._cells
         waves = -(-len(jobs) * len(cells) // (CELLS_A_TASK * tasks.slots))
+        if done is not None:
+            waves = max(waves, min(REPORTS, len(jobs) // (LEAST_BATCH * tasks.slots)))
         count = max(min(len(jobs), waves * tasks.slots), 1)
         batches = [
             jobs[len(jobs) * i // count : len(jobs) * (i + 1) // count] for i in range(count)
         ]
         forest = TaskForest(cells, self.problem.forest.coordinates)
         light = replace(self.problem, forest=forest, tasks=InTurn(), task_cells=None)
-        return list(chain.from_iterable(tasks.map(partial(_run, light), batches)))
+        return list(chain.from_iterable(tasks.map(partial(_run, light), batches, done)))
+
+
+class JobCounter:
+    """Logs how many jobs have finished, about `REPORTS` times in all."""
+
+    def __init__(self, name: str, total: int) -> None:
+        self.name, self.total, self.finished = name, total, 0
+
+    def __call__(self, results: Sequence[object]) -> None:
+        before, self.finished = self.finished, self.finished + len(results)
+        if REPORTS * self.finished // self.total > REPORTS * before // self.total:
+            log.info("%s: %s of %s", self.name, f"{self.finished:,}", f"{self.total:,}")
 
 
 def _run(problem: Problem, jobs: Sequence[Job[T]]) -> list[T]:
@@ -112,5 +133,10 @@ class InTurn:
 
     slots = 1
 
-    def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-        return [function(item) for item in items]
+    def map(
+        self,
+        function: Callable[[Item], Result],
+        items: Sequence[Item],
+        done: Callable[[Result], None] | None = None,
+    ) -> list[Result]:
+        return gather_results(map(function, items), done)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import Any
 
-from mlh_spark.methods.tasks import Item, Result
+from mlh_spark.methods.tasks import Item, Result, gather_results
 
 _ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
@@ -24,9 +24,14 @@ class LocalTasks:
 
         return cpu_count()
 
-    def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    def map(
+        self,
+        function: Callable[[Item], Result],
+        items: Sequence[Item],
+        done: Callable[[Result], None] | None = None,
+    ) -> list[Result]:
         if len(items) <= 1 or self.slots == 1:
-            return [function(item) for item in items]
+            return gather_results(map(function, items), done)
 
         import tempfile
 
@@ -38,7 +43,7 @@ class LocalTasks:
             path = f"{folder}/function"
             with open(path, "wb") as file:
                 cloudpickle.dump(function, file, pickle.HIGHEST_PROTOCOL)
-            return list(pool.map(_call, [path] * len(items), items))
+            return gather_results(pool.map(_call, [path] * len(items), items), done)
 
 
 def _call(path: str, item: Any) -> Any:
