@@ -4,7 +4,7 @@
 #include <stdint.h>
 #include <string.h>
 
-#define INTERFACE 1 /* compiled.py uses no build with another number */
+#define INTERFACE 2 /* compiled.py uses no build with another number */
 #define MAX_DIGIT 10 /* bits; the scatter writes to this many places, which must stay in cache */
 #define FEW 24
 

@@ -9,7 +9,7 @@
 #include <math.h>
 #include <stdint.h>
 
-#define INTERFACE 1 /* compiled.py uses no build with another number */
+#define INTERFACE 2 /* compiled.py uses no build with another number */
 #define LANES 4
 #define MAX_VECTORS 8
 #define MAX_PREDICTOR 150.0
@@ -19,8 +19,11 @@
 typedef double vec __attribute__((vector_size(8 * LANES), aligned(8)));
 typedef uint64_t bits __attribute__((vector_size(8 * LANES), aligned(8)));
 
+enum { EXPONENTIAL, LOGISTIC, RECIPROCAL }; /* kernel.CUMULANTS */
+
 typedef struct {
     int binomial, vectors;
+    double sign; /* -1 makes the cumulant exp(-predictor) */
     double widest, allowed;
     Py_ssize_t groups, columns;
     const vec *rule; /* rows: points, log weights, two tail polynomials */
@@ -28,6 +31,7 @@ typedef struct {
     const double *predictor, *size, *total, *scale, *curvature, *slope, *fixed;
     char *pending;
     double *log_mass, *centre, *expected, *weight, *excess, *bend;
+    double *cumulant; /* NULL unless the family has a shape */
     vec *off_line; /* scratch, columns x vectors; NULL unless the observed information is wanted */
 } Work;
 
@@ -65,23 +69,31 @@ INLINE vec log_of(vec x) {
     return k * M_LN2 + s * (low + t4 * high);
 }
 
+/* log(1 + x) with the digits of a small x that the sum rounds away. */
+INLINE vec log1p_of(vec x) {
+    vec rounded = x + 1.0;
+    return log_of(rounded) + (x - (rounded - 1.0)) / rounded;
+}
+
+INLINE vec cumulant_of(const Work *w, vec odds) {
+    if (!w->binomial) return odds;
+    return w->cumulant ? log1p_of(odds) : log_of(odds + 1.0);
+}
+
 /* Fill in the group's probabilities, and say whether they pass the error check. It leaves each
- * cell's exp(predictor) in `expected`. */
+ * cell's exp(sign * predictor) in `expected`. */
 INLINE int weigh(const Work *w, Py_ssize_t g, int vectors, vec *growth, vec *probability) {
     const vec *points = w->rule, *log_weights = points + vectors, *tail = log_weights + vectors;
     double scale = w->scale[g], linear = w->total[g] * scale - w->slope[g];
     vec density[MAX_VECTORS];
     EACH(v) {
-        growth[v] = exp_of(scale * points[v]);
+        growth[v] = exp_of(w->sign * scale * points[v]);
         density[v] = log_weights[v] + points[v] * (linear - w->curvature[g] / 2 * points[v]);
     }
     for (int32_t c = w->start[g]; c < w->start[g + 1]; c++) {
-        if (!(w->predictor[c] < MAX_PREDICTOR)) return 0;
-        double base = w->expected[c] = exp(w->predictor[c]);
-        EACH(v) {
-            vec odds = base * growth[v];
-            density[v] -= w->size[c] * (w->binomial ? log_of(odds + 1.0) : odds);
-        }
+        if (!(w->sign * w->predictor[c] < MAX_PREDICTOR)) return 0;
+        double base = w->expected[c] = exp(w->sign * w->predictor[c]);
+        EACH(v) density[v] -= w->size[c] * cumulant_of(w, base * growth[v]);
     }
     vec top = density[0], mass = {0}, first = {0}, second = {0};
     EACH(v) top = larger(top, density[v]);
@@ -112,8 +124,13 @@ INLINE void take_moments(const Work *w, Py_ssize_t g, int vectors, const vec *gr
 
     for (int32_t c = w->start[g]; c < w->start[g + 1]; c++) {
         vec average = {0}, covariance = {0}, variance = {0};
+        if (w->cumulant) {
+            vec cumulant = {0};
+            EACH(v) cumulant += p[v] * cumulant_of(w, w->expected[c] * growth[v]);
+            w->cumulant[c] = w->size[c] * sum(cumulant);
+        }
         EACH(v) {
-            mean[v] = w->expected[c] * growth[v];
+            mean[v] = w->sign * w->expected[c] * growth[v];
             if (w->binomial) mean[v] /= mean[v] + 1.0;
             average += p[v] * mean[v];
             covariance += p[v] * mean[v] * deviation[v];
@@ -123,7 +140,7 @@ INLINE void take_moments(const Work *w, Py_ssize_t g, int vectors, const vec *gr
         w->weight[c] = size * line;
         if (!bends) continue;
         EACH(v) {
-            variance += p[v] * (w->binomial ? mean[v] * (1.0 - mean[v]) : mean[v]);
+            variance += p[v] * (w->binomial ? mean[v] * (1.0 - mean[v]) : w->sign * mean[v]);
             mean[v] = size * (mean[v] - middle - line * deviation[v]);
         }
         w->excess[c] = size * (sum(variance) - line);
@@ -169,15 +186,17 @@ static void dispatch(const Work *w) {
 
 /* kernel.py has checked the arrays' types and lengths. */
 static PyObject *tilt(PyObject *module, PyObject *args) {
-    enum { READ = 10, ARRAYS = 17 };
+    enum { READ = 10, ARRAYS = 18 };
     Py_buffer b[ARRAYS];
     Work w;
-    int observed;
+    int kind, observed;
     if (!PyArg_ParseTuple(
-            args, "ppddny*y*y*y*y*y*y*y*y*y*w*w*w*w*w*w*w*", &w.binomial, &observed, &w.widest,
+            args, "ipddny*y*y*y*y*y*y*y*y*y*w*w*w*w*w*w*w*w*", &kind, &observed, &w.widest,
             &w.allowed, &w.columns, b, b + 1, b + 2, b + 3, b + 4, b + 5, b + 6, b + 7, b + 8,
-            b + 9, b + 10, b + 11, b + 12, b + 13, b + 14, b + 15, b + 16))
+            b + 9, b + 10, b + 11, b + 12, b + 13, b + 14, b + 15, b + 16, b + 17))
         return NULL;
+    w.binomial = kind == LOGISTIC, w.sign = kind == RECIPROCAL ? -1.0 : 1.0;
+    w.cumulant = b[17].len ? b[17].buf : NULL;
     w.rule = b[0].buf, w.start = b[1].buf, w.pattern = b[2].buf, w.fixed = b[3].buf;
     w.predictor = b[4].buf, w.size = b[5].buf, w.total = b[6].buf;
     w.scale = b[7].buf, w.curvature = b[8].buf, w.slope = b[9].buf;

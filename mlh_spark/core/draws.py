@@ -84,6 +84,21 @@ def poisson_quantile(chance: np.ndarray, mean: np.ndarray) -> np.ndarray:
     return counts
 
 
+def negative_binomial_quantile(
+    chance: np.ndarray, mean: np.ndarray, shape: np.ndarray
+) -> np.ndarray:
+    """Of counts with the variance mean + mean² / shape."""
+    large, decay = mean > SMALL_MEAN, mean / (shape + mean)
+    none = np.where(large, 1, np.exp(-shape * np.log1p(mean / shape)))
+    counts = _count_up(chance, none, lambda k, i: (shape[i] + k) * decay[i] / (k + 1))
+    far = large | (counts == MOST_TERMS)  # its tail is long even where its mean is small
+    if far.any():
+        from scipy.stats import nbinom
+
+        counts[far] = nbinom.ppf(chance[far], shape[far], (shape / (shape + mean))[far])
+    return counts
+
+
 def _count_up(
     chance: np.ndarray, none: np.ndarray, ratio: Callable[[int, np.ndarray], np.ndarray]
 ) -> np.ndarray:

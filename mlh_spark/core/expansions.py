@@ -34,7 +34,7 @@ class SecondOrder(Taylor):
     def linearise(self, inputs: SiteInputs, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         weight, residual = super().linearise(inputs, mean)
         spread = self.spread(inputs).take(inputs.groups.group)
-        if self.family.name == "poisson":
+        if self.family.link_name == "log":
             # A count is the limit of many rare trials, in which the added variance vanishes.
             # Any other reading would make the fit depend on how exposure is cut into rows.
             return weight, residual - weight * spread / 2

@@ -121,7 +121,7 @@ def _on_grid(
     node, fixed = groups.node[groups.group], groups.predictor(beta)
     for cells in blocks(grid.count[node], grid.count[node]):
         points = grid.points(node[cells])
-        cumulant, mean = family.on_grid(fixed[None, None, cells], points.T)
+        cumulant, mean = family.canonical.on_grid(fixed[None, None, cells], points.T)
         yield cells, grid.places(node[cells]), fixed[cells, None] + points, cumulant[0].T, mean[0].T
 
 

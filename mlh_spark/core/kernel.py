@@ -5,9 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlh_spark.core.families import Family
+from mlh_spark.core.family import CanonicalForm
 from mlh_spark.core.quadrature import HERMITE_RULES, hermite
 from mlh_spark.core.tree import Groups
+
+CUMULANTS = ("exponential", "logistic", "reciprocal")  # exp η, log(1 + exp η) and exp(−η)
 
 
 class TiltedMoments(NamedTuple):
@@ -19,11 +21,12 @@ class TiltedMoments(NamedTuple):
     weight: np.ndarray  # (cells,) Cov(size · μ, u) / Var u
     excess: np.ndarray  # (cells,) size · E μ' − weight; only for the observed information
     bend: np.ndarray  # (p, p) Σ Var Σ x size · (μ less its straight line in u); likewise
+    cumulant: np.ndarray  # (cells,) size · E cumulant; empty unless the family has a shape
 
 
 def hermite_moments(
     module: ModuleType,
-    family: Family,
+    form: CanonicalForm,
     groups: Groups,
     predictor: np.ndarray,
     cavity: tuple[np.ndarray, ...],
@@ -39,7 +42,7 @@ def hermite_moments(
     for count, widest, allowed in HERMITE_RULES:
         points, log_weights, tail = hermite(count)
         rule = np.vstack([points.T, log_weights.T, tail])
-        flags = family.name == "binomial", observed_information
+        flags = CUMULANTS.index(str(form.kernel)), observed_information
         module.tilt(*flags, widest, allowed, len(moments.bend), rule, *arrays)
     moments.bend[:] += np.tril(moments.bend, -1).T
     return pending

@@ -6,15 +6,18 @@ of the group's cells, and choose the site that reproduces this tilted density's 
 By Stein's identity that site is a sum over cells, with weights w = Cov(size · μ, u) / Var u and
 pulls t = total − size · E μ + w · E u, where u = z'φ and the moments are the tilted density's.
 This form subtracts no two precisions, so it holds its digits at any variance, 0 included.
+
+The cells are those of the family's canonical form. With the sites at rest, the likelihood's
+derivative in a family's shape is the tilted densities' average of the cells' own derivatives.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mlh_spark.core import kernel
 from mlh_spark.core.compiled import compiled
-from mlh_spark.core.families import Family
+from mlh_spark.core.family import CellExpectations, Family
 from mlh_spark.core.kernel import TiltedMoments
 from mlh_spark.core.quadrature import Integrand, Tilted, integrate, trapezoids
 from mlh_spark.core.sites import Rule, SiteInputs, Sites, Taylor, gather_sites, weighted_gram
@@ -33,7 +36,8 @@ class MomentMatched:
         return (Taylor(self.family),) * 2
 
     def sites(self, inputs: SiteInputs) -> Sites:
-        groups, beta, _, old, marginal, damping = inputs
+        _, beta, _, old, marginal, damping = inputs
+        groups = self.family.canonical_groups(inputs.groups)
         assert old is not None and marginal is not None, "the warm-up makes the first sites"
         centre = marginal.mean
         scale = np.sqrt(np.maximum(marginal.variance, LEAST_SHARE / (1 + old.precision)))
@@ -55,7 +59,13 @@ class MomentMatched:
         width, lean = curvature + h * scale**2, (a - h * centre) * scale - slope
         log_mass = (a - h * centre / 2) * centre + (lean**2 / width + np.log(2 * np.pi / width)) / 2
         sites.gram[0, 0] = -2 * ((moments.log_mass - log_mass).sum() + groups.total @ predictor)
-        return sites
+        if self.family.shape is None:
+            return sites
+        average = predictor + (scale * moments.centre).take(groups.group)
+        expected = CellExpectations(average, moments.cumulant[:-1], moments.expected[:-1])
+        terms = self.family.shape_terms(inputs.groups, expected)
+        sites.gram[0, 0] -= 2 * terms.constant
+        return replace(sites, shape_score=terms.score, shape_information=terms.information)
 
     def _moments(
         self, groups: Groups, predictor: np.ndarray, cavity: tuple[np.ndarray, ...]
@@ -63,18 +73,17 @@ class MomentMatched:
         cells, width = len(predictor) + 1, groups.fixed.shape[1]
         (log_mass, centre), (expected, weight) = np.empty((2, len(groups))), np.empty((2, cells))
         excess, bend = np.zeros(cells), np.zeros((width, width))
-        moments = TiltedMoments(log_mass, centre, expected, weight, excess, bend)
+        cumulant, form = np.empty(0 if self.family.shape is None else cells), self.family.canonical
+        moments = TiltedMoments(log_mass, centre, expected, weight, excess, bend, cumulant)
         pending, rules = np.ones(len(groups), bool), integrate
-        if module := compiled("_tilt"):
+        if form.kernel and (module := compiled("_tilt")):
             flag, rules = self.observed_information, trapezoids
-            pending = kernel.hermite_moments(
-                module, self.family, groups, predictor, cavity, flag, moments
-            )
+            pending = kernel.hermite_moments(module, form, groups, predictor, cavity, flag, moments)
         for chosen, places, size, total in groups.panels(np.flatnonzero(pending)):
             own = (part[chosen] for part in cavity)
             predictors = np.where(size > 0, predictor.take(places, mode="clip"), 0)
             integrand = Integrand(np.arange(len(chosen)), predictors, size, total, *own)
-            for tilted in rules(self.family, integrand):
+            for tilted in rules(form, integrand):
                 place = tilted.place
                 self._add(moments, groups, tilted, chosen[place], places[:, place], size[:, place])
         return moments
@@ -97,11 +106,13 @@ class MomentMatched:
         line = np.einsum("ckn,kn->cn", tilted.mean, moment) / variance
         moments.log_mass[chosen], moments.centre[chosen] = tilted.log_mass, centre
         moments.expected[cells], moments.weight[cells] = size * expected, size * line
+        if len(moments.cumulant):
+            moments.cumulant[cells] = size * np.einsum("ckn,kn->cn", tilted.cumulant, probability)
         if not self.observed_information or len(cells) == 1:
             return
         # The exact curvature in β is Σ x x' size · E μ' − Var Σ x size · μ (Louis's identity). The
         # sites already account for the part of each μ that is a straight line in u.
-        slope = np.einsum("ckn,kn->cn", self.family.variance(tilted.mean), probability)
+        slope = np.einsum("ckn,kn->cn", self.family.canonical.variance(tilted.mean), probability)
         moments.excess[cells] = size * (slope - line)
         off_line = tilted.mean - expected[:, None] - line[:, None] * deviation
         off_line *= size[:, None] * np.sqrt(probability * tilted.passed)

@@ -15,7 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlh_spark.core.families import Family, hermite_rule
+from mlh_spark.core.family import CanonicalForm
+from mlh_spark.core.hermite import hermite_rule
 
 BLOCK = 40_000  # cells × points at a time, so that the work stays in the processor's cache
 # Points, widest scale, largest tail coefficient. They hold the error under about 1e-4 of a sd.
@@ -49,29 +50,30 @@ class Tilted(NamedTuple):
     points: np.ndarray  # (k, n), or (k, 1) where the groups share them
     probability: np.ndarray  # (k, n)
     mean: np.ndarray  # (c, k, n) of one trial of each cell
+    cumulant: np.ndarray  # (c, k, n) likewise
     log_mass: np.ndarray  # (n,) leaves out Σ total · predictor
     passed: np.ndarray | bool = True  # (n,) the others come again, on a finer rule
 
 
-def integrate(family: Family, integrand: Integrand) -> Iterator[Tilted]:
+def integrate(form: CanonicalForm, integrand: Integrand) -> Iterator[Tilted]:
     """Yield the tilted densities in blocks, until every group has passed its error check."""
     for count, widest, allowed in HERMITE_RULES:
         points, log_weights, tail_polynomials = hermite(count)
         pending = integrand.scale > widest
         for index in _blocks(integrand, ~pending, count):
-            tilted = _weigh(family, integrand.take(index), points, log_weights)
+            tilted = _weigh(form, integrand.take(index), points, log_weights)
             passed = np.abs(tail_polynomials @ tilted.probability).sum(axis=0) < allowed
             pending[index] = ~passed
             yield tilted._replace(passed=passed)
         if not pending.any():
             return
         integrand = integrand.take(np.flatnonzero(pending))
-    yield from trapezoids(family, integrand)
+    yield from trapezoids(form, integrand)
 
 
-def trapezoids(family: Family, integrand: Integrand) -> Iterator[Tilted]:
+def trapezoids(form: CanonicalForm, integrand: Integrand) -> Iterator[Tilted]:
     """`integrate` for groups that passed no Gauss-Hermite rule."""
-    low, high = _limits(family, integrand)
+    low, high = _limits(form, integrand)
     pending = np.ones(len(low), dtype=bool)
     for count in TRAPEZOID_POINTS:
         step = (high - low) / (count - 1)
@@ -80,7 +82,7 @@ def trapezoids(family: Family, integrand: Integrand) -> Iterator[Tilted]:
         ranks = np.arange(count)
         for index in _blocks(integrand, pending & fine, count):
             points = low[index] + step[index] * ranks[:, None]
-            tilted = _weigh(family, integrand.take(index), points, np.log(step[index]))
+            tilted = _weigh(form, integrand.take(index), points, np.log(step[index]))
             passed = (np.abs((-1.0) ** ranks @ tilted.probability) < TRAPEZOID_CHECK) | finest
             pending[index] = ~passed
             yield tilted._replace(passed=passed)
@@ -110,39 +112,40 @@ def hermite(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def _log_density(
-    family: Family, integrand: Integrand, points: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    cumulant, mean = family.on_grid(integrand.predictor[:, None], integrand.scale * points)
+    form: CanonicalForm, integrand: Integrand, points: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    cumulant, mean = form.on_grid(integrand.predictor[:, None], integrand.scale * points)
     linear = integrand.total * integrand.scale - integrand.slope
     log_density = linear - integrand.curvature * (points / 2)
     log_density *= points
     log_density -= np.einsum("ckn,cn->kn", cumulant, integrand.size)
-    return log_density, mean
+    return log_density, mean, cumulant
 
 
 def _weigh(
-    family: Family, integrand: Integrand, points: np.ndarray, log_weights: np.ndarray
+    form: CanonicalForm, integrand: Integrand, points: np.ndarray, log_weights: np.ndarray
 ) -> Tilted:
-    mass, mean = _log_density(family, integrand, points)
+    mass, mean, cumulant = _log_density(form, integrand, points)
     mass += log_weights
     peak = mass.max(axis=0)
     mass -= peak
     np.exp(mass, out=mass)
     total = mass.sum(axis=0)
     mass /= total
-    return Tilted(integrand.place, integrand.scale, points, mass, mean, peak + np.log(total))
+    log_mass = peak + np.log(total)
+    return Tilted(integrand.place, integrand.scale, points, mass, mean, cumulant, log_mass)
 
 
-def _mode(family: Family, integrand: Integrand) -> np.ndarray:
+def _mode(form: CanonicalForm, integrand: Integrand) -> np.ndarray:
     """Newton's method inside a shrinking bracket, to a tenth of the density's width."""
     _, predictor, size, total, scale, curvature, slope = integrand
     mode = np.zeros(len(total))
     low, high = mode - np.inf, mode + np.inf
     reach = 2 / scale
     for _ in range(400):
-        mean = family.mean(predictor + scale * mode)
+        mean = form.mean(predictor + scale * mode)
         gradient = scale * (total - (size * mean).sum(axis=0)) - curvature * mode - slope
-        bend = scale**2 * (size * family.variance(mean)).sum(axis=0) + curvature
+        bend = scale**2 * (size * form.variance(mean)).sum(axis=0) + curvature
         moving = gradient**2 > 0.01 * bend
         if not moving.any():
             break
@@ -154,16 +157,16 @@ def _mode(family: Family, integrand: Integrand) -> np.ndarray:
     return mode
 
 
-def _limits(family: Family, integrand: Integrand) -> np.ndarray:
+def _limits(form: CanonicalForm, integrand: Integrand) -> np.ndarray:
     """(2, n) points either side of the mode beyond which the density is negligible.
 
     The cavity alone falls far enough within a known distance; bisect the logarithm below that.
     """
-    mode = _mode(family, integrand)
-    floor = _log_density(family, integrand, mode[None])[0] - TAIL_DROP
+    mode = _mode(form, integrand)
+    floor = _log_density(form, integrand, mode[None])[0] - TAIL_DROP
     distance = np.array([[-1.0], [1.0]]) * np.sqrt(2.2 * TAIL_DROP / integrand.curvature)
     for halvings in range(8):
         nearer = distance * np.exp(-10 / 2**halvings)
-        outside = _log_density(family, integrand, mode + nearer)[0] < floor
+        outside = _log_density(form, integrand, mode + nearer)[0] < floor
         distance = np.where(outside, nearer, distance)
     return mode + distance

@@ -60,7 +60,7 @@ class Target:
             groups = level.groups
             effect = draw.effects[level.depth].take(groups.node)
             predictor = groups.predictor(beta + change) + effect.take(groups.group)
-            cumulant, mean = self.family.on_grid(predictor[None, None], np.zeros((1, 1)))
+            cumulant, mean = self.family.canonical.on_grid(predictor[None, None], np.zeros((1, 1)))
             residual = groups.total - groups.size * mean[0, 0]
             shift = sites.shift[0] - change @ sites.shift[1:]
             curved, bent = sites.precision * effect, sites.gram[1:, 1:] @ change

@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from mlh_spark.core.families import Family
+from mlh_spark.core.family import Family
 from mlh_spark.core.tree import Groups
 
 MAX_PIVOT_MOVE = 2.0  # on the link's scale; Newton's step overshoots beyond about this
@@ -22,6 +22,8 @@ class Sites:
     shift: np.ndarray  # (1 + p, groups) a = Σ t, then the columns Σ w x
     gram: np.ndarray  # (1 + p, 1 + p) [[−2 × constant, Σ t x'], [Σ t x, Σ w x x']]
     pivot: np.ndarray | None = None  # (groups,) the z'φ about which a Taylor rule expanded
+    shape_score: float = 0.0  # the log-likelihood's derivative in 1 / shape, if the rule gives it
+    shape_information: float = 0.0
 
     def at(self, beta: np.ndarray) -> "Sites":
         """The same quadratic, written about another β₀."""
@@ -128,25 +130,25 @@ class Taylor:
         return (self,)
 
     def sites(self, inputs: SiteInputs) -> Sites:
-        groups = inputs.groups
-        predictor = groups.predictor(inputs.beta)
+        groups = self.family.canonical_groups(inputs.groups)
+        inputs, predictor = inputs._replace(groups=groups), groups.predictor(inputs.beta)
         pivot = self.pivot(inputs, predictor)
         effect = pivot.take(groups.group)
-        weight, residual = self.linearise(inputs, self.family.mean(predictor + effect))
+        weight, residual = self.linearise(inputs, self.family.canonical.mean(predictor + effect))
         sites = gather_sites(groups, inputs.beta, weight, residual + weight * effect)
         return replace(sites, pivot=pivot)
 
     def linearise(self, inputs: SiteInputs, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each cell's weight, and its weighted working residual, given its mean at the pivot."""
-        groups = inputs.groups
-        return groups.size * self.family.variance(mean), groups.total - groups.size * mean
+        groups, form = inputs.groups, self.family.canonical
+        return groups.size * form.variance(mean), groups.total - groups.size * mean
 
     def pivot(self, inputs: SiteInputs, predictor: np.ndarray) -> np.ndarray:
         groups, sites, marginal = inputs.groups, inputs.sites, inputs.marginal
         if sites is None or marginal is None:
-            expected = groups.sum(groups.size * self.family.mean(predictor))
-            size = groups.sum(groups.size)
-            return self.family.rough_shift(groups.sum(groups.total), expected, size)
+            form, size = self.family.canonical, groups.sum(groups.size)
+            expected = groups.sum(groups.size * form.mean(predictor))
+            return form.rough_shift(groups.sum(groups.total), expected, size)
         if sites.pivot is None:
             return marginal.mean
         move = np.clip(marginal.mean - sites.pivot, -MAX_PIVOT_MOVE, MAX_PIVOT_MOVE)

@@ -60,6 +60,8 @@ class SweepTotals:
     movement: float  # Σ squared change of the posteriors in this sweep, in their own sd
     recoil: float  # the same sum for the product of this sweep's change with the last one's
     remaining: float = 0.0  # the movement that further sweeps are expected to add
+    shape_score: float = 0.0  # see `Sites`
+    shape_information: float = 0.0
 
     def __add__(self, other: "SweepTotals") -> "SweepTotals":
         return SweepTotals(
@@ -148,6 +150,8 @@ def smooth_down(
                 gram=totals.gram + state.sites.gram,
                 movement=totals.movement + _inner(move, move),
                 recoil=totals.recoil + _inner(move, state.move),
+                shape_score=totals.shape_score + state.sites.shape_score,
+                shape_information=totals.shape_information + state.sites.shape_information,
             )
             state = LevelState(state.sites, marginal, move)
         states.append(state)

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from mlh_spark.core.families import hermite_rule
 from mlh_spark.core.grids import PAD
+from mlh_spark.core.hermite import hermite_rule
 
 HERMITE_POINTS = 11
 

@@ -1,7 +1,7 @@
 """The hierarchy and its cells as arrays."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -46,6 +46,22 @@ class Groups:
     def summed_total(self) -> np.ndarray:
         """(groups,)"""
         return self.sum(self.total)
+
+    @cached_property
+    def pooled(self) -> "Groups":
+        """The same groups, with each run of cells that differ only in their response made one."""
+        new = np.diff(self.pattern, prepend=-1) != 0
+        new[self.start[:-1]] = True
+        first = np.flatnonzero(new)
+        size, total = (np.add.reduceat(part, first) for part in (self.size, self.total))
+        start = np.searchsorted(first, self.start).astype(self.start.dtype)
+        return replace(self, start=start, pattern=self.pattern[first], size=size, total=total)
+
+    @cached_property
+    def count_frequencies(self) -> tuple[np.ndarray, np.ndarray]:
+        """The distinct counts and the size of each, where a cell's rows all have one count."""
+        counts, place = np.unique(np.rint(self.total / self.size), return_inverse=True)
+        return counts, np.bincount(place, self.size)
 
     def panels(self, chosen: np.ndarray) -> Iterator[Panel]:
         """The chosen groups, in classes whose numbers of cells differ by at most a third."""

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from importlib import import_module
 from typing import TYPE_CHECKING, NamedTuple
 
+from mlh_spark.core.family_names import FAMILY_NAMES
 from mlh_spark.errors import InputError
 
 if TYPE_CHECKING:
@@ -11,6 +12,7 @@ if TYPE_CHECKING:
 
 PLANS = ("driver", "subtrees", "levels")
 GAUSSIAN, COUNTS = ("gaussian",), ("binomial", "poisson")
+NOT_GAUSSIAN = tuple(name for name in FAMILY_NAMES if name not in GAUSSIAN)
 
 
 class Method(NamedTuple):
@@ -28,7 +30,7 @@ class Method(NamedTuple):
 
 # A family's default comes first.
 METHODS = (
-    Method("ep", COUNTS, "expectation propagation", "ep.fit", vectors=True),
+    Method("ep", NOT_GAUSSIAN, "expectation propagation", "ep.fit", vectors=True),
     Method("reml", GAUSSIAN, "restricted maximum likelihood", "gaussian.fit_reml", vectors=True),
     Method("ml", GAUSSIAN, "maximum likelihood", "gaussian.fit_ml", vectors=True),
     Method("ml", COUNTS, "maximum likelihood", "ml.fit", plans=("driver", "subtrees")),
@@ -49,7 +51,7 @@ def find_method(name: str | None, family: str) -> Method:
     """The method of this name for a family, or the family's default."""
     offered = [method for method in METHODS if family in method.families]
     if not offered:
-        raise InputError(f"unknown family {family!r}; choose binomial, gaussian or poisson")
+        raise InputError(f"unknown family {family!r}; choose from {', '.join(FAMILY_NAMES)}")
     for method in offered:
         if name is None or method.name == ALIASES.get(name, name):
             return method

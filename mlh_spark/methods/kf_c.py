@@ -190,7 +190,8 @@ class Training:
             assert sites.pivot is not None
             held = _half(inputs.groups, 1)
             predictor = held.predictor(inputs.beta) + sites.pivot[held.group]
-            cumulant = self.family.on_grid(predictor[None, None], np.zeros((1, 1)))[0].ravel()
+            form = self.family.canonical
+            cumulant = form.on_grid(predictor[None, None], np.zeros((1, 1)))[0].ravel()
             sites.gram[0, 0] = -2 * (held.total @ predictor - held.size @ cumulant)
         return sites
 

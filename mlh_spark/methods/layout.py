@@ -6,7 +6,7 @@ of ±1 is reached exactly, and only when the score points there.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import NamedTuple
 
@@ -42,6 +42,10 @@ class Layout:
             count = len(units(len(block.terms)))
             yield block, slice(start, start + count)
             start += count
+
+    def with_dispersion(self) -> "Layout":
+        """For a search only: one more variance after θ, which is a family's 1 / shape."""
+        return replace(self, blocks=(*self.blocks, self.blocks[-1]._replace(terms=(0,))))
 
     def without(self, dropped: Sequence[Block]) -> "Layout":
         names = {block[:2] for block in dropped}

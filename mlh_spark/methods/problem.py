@@ -53,7 +53,7 @@ class Parameters(NamedTuple):
 
 @dataclass(frozen=True)
 class Problem:
-    family: Family
+    family: Family  # if it has a shape, at the one to start from
     layout: Layout
     forest: Forest
     tasks: Tasks
@@ -75,3 +75,4 @@ class Estimate:
     warnings: tuple[str, ...] = ()
     diagnostics: dict[str, Any] = field(default_factory=dict)  # JSON values, kept in the model
     refit: "Callable[[Problem], Estimate] | None" = None  # a quicker way to fit a replicate
+    shape: float | None = None  # of a family that has one

@@ -11,7 +11,7 @@ import numpy as np
 from mlh_spark.cells.cells import Cells
 from mlh_spark.cells.sampling import cell_keys, whole_numbers
 from mlh_spark.cells.shards import Coordinates
-from mlh_spark.core.draws import Purpose, binomial_quantile, poisson_quantile, uniforms
+from mlh_spark.core.draws import Purpose, uniforms
 from mlh_spark.core.families import Family
 from mlh_spark.methods.problem import Problem
 
@@ -38,17 +38,13 @@ class Simulation:
         return Simulation(problem.family, coordinates, beta, roots, residual_variance, seed)
 
     def __call__(self, cells: Cells) -> Cells:
-        from scipy.special import gammaincinv, ndtri
+        from scipy.special import gammaincinv
 
         size, scatter = whole_numbers(cells.sums.size, "simulated"), cells.sums.scatter
         mean, keys = self.family.mean(self._predictor(cells)), cell_keys(cells)
         chance = uniforms(keys, self.seed, Purpose.RESPONSE, self.number, 0)
-        if self.family.name == "binomial":
-            total = binomial_quantile(chance, size, mean)
-        elif self.family.name == "poisson":
-            total = poisson_quantile(chance, size * mean)
-        else:
-            total = size * mean + np.sqrt(size * self.residual_variance) * ndtri(chance)
+        total = self.family.quantile(chance, mean, size, self.residual_variance)
+        if self.family.name == "gaussian":
             chance = uniforms(keys, self.seed, Purpose.RESPONSE, self.number, 1)
             chi_square = np.where(size > 1, 2 * gammaincinv((size - 1) / 2, chance), 0)
             scatter = self.residual_variance * chi_square
