@@ -20,7 +20,10 @@ def differences(value, x, step=1e-4):
 @pytest.mark.parametrize("restricted", [False, True])
 def test_gaussian(random, restricted):
     problem = problem_of(ragged(1, coarse=0.2, slope=0.5), formula("gaussian", random), "gaussian")
-    likelihood, theta = gaussian.Likelihood(problem, restricted), problem.layout.uniform(0.4) + 0.1
+    likelihood, theta = (
+        gaussian.GaussianLikelihood(problem, restricted),
+        problem.layout.uniform(0.4) + 0.1,
+    )
     expected = differences(lambda x: likelihood(x, 0).value, theta)
     np.testing.assert_allclose(likelihood(theta, 0).gradient, expected, rtol=1e-5, atol=1e-6)
 
@@ -29,7 +32,7 @@ def test_gaussian(random, restricted):
 @pytest.mark.parametrize("family", ["binomial", "poisson"])
 def test_expectation_propagation(family, random):
     problem = problem_of(ragged(2, family, coarse=0.2, slope=0.5), formula(family, random), family)
-    likelihood = ep.Likelihood(problem, MomentMatched(problem.family))
+    likelihood = ep.EpLikelihood(problem, MomentMatched(problem.family))
     x = np.concatenate([problem.flat + 0.1, problem.layout.uniform(0.3) + 0.05])
     expected = differences(lambda x: likelihood(x, 1e-8).value, x)
     np.testing.assert_allclose(likelihood(x, 1e-8).gradient, expected, rtol=1e-3, atol=1e-3)
@@ -78,7 +81,7 @@ def test_gaussian_em_step_is_the_papers():
     rows = ragged(4, sd=(0.7, 0.5))
     problem = problem_of(rows, formula("gaussian", "(1 | a/b)"), "gaussian")
     theta, variance = np.array([0.3, 1.2]), 0.9
-    profile = gaussian.Likelihood(problem, restricted=False).profile(theta)
+    profile = gaussian.GaussianLikelihood(problem, restricted=False).profile(theta)
     new_theta, new_variance = kf.em_step(problem, profile, theta, variance)
     _, gammas, _, squares = dense_em(rows, theta * variance, np.full(len(rows), variance), rows.y)
     np.testing.assert_allclose(new_theta * new_variance, gammas)
