@@ -22,7 +22,8 @@ from benchmarks.cluster import standalone_cluster, submit_settings
 from benchmarks.processes import ROOT, Contender, has_r_package, mlh, submit
 from benchmarks.shrink import shrink
 from benchmarks.sizing import sizing
-from mlh_spark.synthetic.content_match import truth
+from mlh_spark.synthetic.content_match import INTERCEPT, SD
+from mlh_spark.synthetic.log import POSITION_EFFECTS
 
 
 def estimates(contender: Contender) -> np.ndarray:
@@ -35,7 +36,7 @@ def estimates(contender: Contender) -> np.ndarray:
 
 
 def error(contender: Contender) -> str:
-    known = truth()
+    known = {"fixed": [INTERCEPT, *POSITION_EFFECTS[1:]], "sd": SD}
     return f"{np.abs(estimates(contender) - [*known['fixed'], *known['sd']]).max():.3f}"
 
 

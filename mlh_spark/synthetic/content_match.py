@@ -1,22 +1,18 @@
 """A synthetic impression log on a page × ad pyramid, with known parameters."""
 
-import datetime
-from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from mlh_spark.core.families import FAMILIES
+from mlh_spark.synthetic.log import POSITION_EFFECTS, SyntheticLog, clicks
 
 FORMULA = "click ~ C(position) + (1 | page1:ad1/page2:ad2/page3:ad3)"
 INTERCEPT = -4.0
-POSITIONS = {1: 0.0, 2: -0.4, 3: -0.7, 4: -0.9}
-POSITION_SHARES = (0.4, 0.3, 0.2, 0.1)
 SD = (0.6, 0.5, 0.8)
-FIRST_DAY = datetime.date(2026, 1, 1)
-TRAIN_DAYS = 23
-DAILY_ROWS = 11_000_000 / TRAIN_DAYS  # at scale 1, as in Zhang and Agarwal's study
+MAIN_EFFECT_SD = {"page1": 0.5, "page2": 0.4, "page3": 0.3, "ad1": 0.4, "ad2": 0.5, "ad3": 0.6}
+SLOPES = {"bid": 0.3, "quality": -0.2}
+REGIONS, REGION_SD = 200, 0.3
 
 
 class Branching(NamedTuple):
@@ -32,12 +28,26 @@ TOP_CATEGORIES, TOP_SPREAD = 21, 0.8
 LOWER_LEVELS = (Branching(29_500, 16, 1.0, 1.0), Branching(345_000, 8, 0.5, 2.2))
 
 
-class ImpressionLog:
-    """Traffic is heavy-tailed, so most leaves have few impressions and no click."""
+class ImpressionLog(SyntheticLog):
+    """Traffic is heavy-tailed, so most leaves have few impressions and no click.
 
-    def __init__(self, scale: float, seed: int, hot_share: float = 0.0) -> None:
-        """`hot_share` of the second level's nodes, with their leaves, hang from one top node."""
-        self.scale, self.seed = scale, seed
+    `hot_share` of the second level's nodes, with their leaves, hang from one top node. With
+    `main_effects`, pages and ads also have trees of their own. With `covariates`, each row has two
+    continuous covariates, so that no rows collapse, and one of 200 regions.
+    """
+
+    train_days, daily_rows = 23, 11_000_000 / 23  # as in Zhang and Agarwal's study
+
+    def __init__(
+        self,
+        scale: float,
+        seed: int,
+        hot_share: float = 0.0,
+        main_effects: bool = False,
+        covariates: bool = False,
+    ) -> None:
+        super().__init__(scale, seed)
+        self.main_effects, self.covariates = main_effects, covariates
         rng = np.random.default_rng(seed)
         top = max(4, round(TOP_CATEGORIES * scale**0.5))
         page, ad = np.divmod(np.arange(top * top), top)
@@ -54,36 +64,35 @@ class ImpressionLog:
             pages, ads = [*(c[parent] for c in pages), page], [*(c[parent] for c in ads), ad]
         self.effect, self.shares = effect, traffic / traffic.sum()
         self.labels = _labels("page", pages) | _labels("ad", ads)
+        self.region_effects = rng.normal(0, REGION_SD, REGIONS)
+        for name, sd in MAIN_EFFECT_SD.items() if main_effects else ():
+            nodes = self.labels[name].dictionary_encode()
+            self.effect += rng.normal(0, sd, len(nodes.dictionary))[nodes.indices.to_numpy()]
 
-    def days(self) -> Iterator[tuple[str, datetime.date, pa.Table]]:
-        """The training days, then one test day: which of the two, the date, and its rows."""
-        for day in range(TRAIN_DAYS + 1):
-            part = "train" if day < TRAIN_DAYS else "test"
-            yield part, FIRST_DAY + datetime.timedelta(day), self._rows(day)
+    def truth(self) -> dict[str, Any]:
+        formula, fixed, sd = FORMULA, [INTERCEPT, *POSITION_EFFECTS[1:]], list(SD)
+        if self.covariates:
+            formula = formula.replace("C(position)", "C(position) + bid + quality + C(region)")
+            reference, *others = self.region_effects.tolist()
+            fixed[0] += reference
+            fixed += [*SLOPES.values(), *(effect - reference for effect in others)]
+        if self.main_effects:
+            formula += " + (1 | page1/page2/page3) + (1 | ad1/ad2/ad3)"
+            sd += MAIN_EFFECT_SD.values()
+        return {"formula": formula, "fixed": fixed, "sd": sd}
 
-    def _rows(self, day: int) -> pa.Table:
-        rng, count = (
-            np.random.default_rng([self.seed, 1, day]),
-            max(round(DAILY_ROWS * self.scale), 1),
-        )
-        leaf = rng.permutation(
-            np.repeat(np.arange(len(self.shares)), rng.multinomial(count, self.shares))
-        )
-        slot = rng.choice(len(POSITIONS), count, p=POSITION_SHARES)
-        predictor = INTERCEPT + np.array([*POSITIONS.values()])[slot] + self.effect[leaf]
-        rate = FAMILIES["binomial"].mean(predictor)
-        return pa.table(
-            {name: column.take(leaf) for name, column in self.labels.items()}
-            | {
-                "position": np.array([*POSITIONS], np.int32)[slot],
-                "click": (rng.random(count) < rate).astype(np.int32),
-                "true_rate": rate.astype(np.float32),
-            }
-        )
-
-
-def truth() -> dict[str, object]:
-    return {"formula": FORMULA, "fixed": [INTERCEPT, *[*POSITIONS.values()][1:]], "sd": list(SD)}
+    def draw(self, rng: np.random.Generator, count: int) -> dict[str, Any]:
+        views = rng.multinomial(count, self.shares)
+        leaf = rng.permutation(np.repeat(np.arange(len(views)), views))
+        columns = {name: column.take(leaf) for name, column in self.labels.items()}
+        logit = INTERCEPT + self.effect[leaf]
+        if self.covariates:
+            for name, slope in SLOPES.items():
+                columns[name] = rng.standard_normal(count)
+                logit += slope * columns[name]
+            columns["region"] = rng.integers(REGIONS, size=count, dtype=np.int32)
+            logit += self.region_effects[columns["region"]]
+        return columns | clicks(rng, logit)
 
 
 def _branch(
