@@ -1,11 +1,12 @@
-"""Reading Parquet files, with a damaged one named."""
+"""Reading and writing Parquet files. A damaged one is named."""
 
 import gzip
 import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
+from typing import BinaryIO
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -59,6 +60,21 @@ def inspect(store: Store, file: DataFile, packed: bool) -> Parquet:
         return Parquet(
             plain_schema(footer.schema_arrow), footer.metadata.num_rows, packed, from_spark
         )
+
+
+def write_parquet(
+    file: BinaryIO, schema: pa.Schema, tables: Iterable[pa.Table], codec: str = "snappy"
+) -> None:
+    """Write tables of this schema as one file."""
+    repeating = [field.name for field in schema if _may_repeat(field.type)]
+    with pq.ParquetWriter(file, schema, use_dictionary=repeating, compression=codec) as writer:
+        for table in tables:
+            writer.write_table(table)
+
+
+def _may_repeat(kind: pa.DataType) -> bool:
+    """Whether a Parquet dictionary is worth the time of building one."""
+    return not (pa.types.is_floating(kind) or pa.types.is_nested(kind))
 
 
 def _unpacked(path: str) -> pa.Buffer:

@@ -6,7 +6,6 @@ from itertools import chain
 from typing import TypeVar
 
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from mlh_spark.arrays.arrow import TABLE_ROWS, concatenate, conform, plain_schema, select_fields
 from mlh_spark.encoding.frame import COUNT
@@ -16,6 +15,7 @@ from mlh_spark.errors import InputError
 from mlh_spark.io.fileset import FileSet, Piece
 from mlh_spark.io.options import Conventions
 from mlh_spark.io.output import csv_header, csv_rows, is_csv, replacing
+from mlh_spark.io.parquet import write_parquet
 from mlh_spark.io.store import LocalStore, is_remote, local_path
 
 T = TypeVar("T")
@@ -113,11 +113,8 @@ class LocalFrame:
             if is_csv(path):
                 file.write(csv_header(self.schema.names))
                 file.writelines(self._each(csv_rows))
-                return
-            repeating = [field.name for field in self.schema if _may_repeat(field.type)]
-            with pq.ParquetWriter(file, self.schema, use_dictionary=repeating) as writer:
-                for table in self._each(partial(conform, schema=self.schema)):
-                    writer.write_table(table)
+            else:
+                write_parquet(file, self.schema, self._each(partial(conform, schema=self.schema)))
 
     def release(self) -> None:
         """Nothing to do: a tally's memory goes with the last reference to it."""
@@ -165,11 +162,6 @@ class LocalFiles(LocalFrame):
 
     def select(self, names: Sequence[str]) -> LocalFrame:
         return self._derive(self._pieces, self._files.fields(names))
-
-
-def _may_repeat(kind: pa.DataType) -> bool:
-    """Whether a Parquet dictionary is worth the time of building one."""
-    return not (pa.types.is_floating(kind) or pa.types.is_nested(kind))
 
 
 def _slices(table: pa.Table, schema: pa.Schema) -> Iterator[Piece]:

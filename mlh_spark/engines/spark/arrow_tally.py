@@ -40,15 +40,15 @@ def suits(spark: SparkSession, files: FileSet, schema: pa.Schema) -> bool:
         and len(schema) > 0
         and same_on_spark(schema)
         and all(isinstance(part.layout, Parquet) for part in files.inspection.parts)
-        and max(map(_rows, files.inspection.parts)) <= 2 * TASK_ROWS
+        and max(map(row_count, files.inspection.parts)) <= 2 * TASK_ROWS
         and arrow_reader(spark)
     )
 
 
 def count_files(spark: SparkSession, files: FileSet, schema: pa.Schema) -> DataFrame:
     """The distinct rows with their counts, as a `SparkTally` holds them."""
-    parts = [_from_anywhere(files, part) for part in files.inspection.parts]
-    rows, cores = np.array([_rows(part) for part in parts]), slots(spark)
+    parts = [from_anywhere(files, part) for part in files.inspection.parts]
+    rows, cores = np.array([row_count(part) for part in parts]), slots(spark)
     task_of = balanced(rows, cores * max(1, -(-int(rows.sum()) // (cores * TASK_ROWS))))
     shuffle = Shuffle(int(task_of.max()) + 1)
     shares = {  # pickled, so that a task unpacks only its own
@@ -74,12 +74,12 @@ def count_files(spark: SparkSession, files: FileSet, schema: pa.Schema) -> DataF
     )
 
 
-def _rows(part: Part) -> int:
+def row_count(part: Part) -> int:
     assert isinstance(part.layout, Parquet)
     return part.layout.rows
 
 
-def _from_anywhere(files: FileSet, part: Part) -> Part:
+def from_anywhere(files: FileSet, part: Part) -> Part:
     """Executors have working folders of their own."""
     path = files.store.resolve(part.file.path, follow_links=False).removeprefix("file:")
     return replace(part, file=part.file._replace(path=path))

@@ -1,15 +1,17 @@
 """Files as frames on Spark."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import cached_property, partial, reduce
 
 import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import types as T
 
+from mlh_spark.arrays.arrow import select_fields
 from mlh_spark.encoding.frame import COUNT
 from mlh_spark.engines.local.frame import LocalFrame
 from mlh_spark.engines.spark import bridge
+from mlh_spark.engines.spark.arrow_scan import ArrowFiles, ArrowScan, scannable
 from mlh_spark.engines.spark.arrow_tally import count_files, same_on_spark, suits
 from mlh_spark.engines.spark.frame import SparkFrame, SparkTally
 from mlh_spark.engines.spark.scan_parquet import scan_parquet
@@ -71,8 +73,13 @@ class SparkFiles(SparkFrame):
     def select(self, names: Sequence[str]) -> SparkFrame:
         fields = self._files.fields(names)
         if self._is_parquet or not names:
-            return super().select(names)
+            return self._by_arrow(names, partial(super().select, names))
         return self._derive(self._read(fields))
+
+    def map(self, function: Callable[[pa.Table], pa.Table], schema: pa.Schema) -> SparkFrame:
+        return self._by_arrow(self.schema.names, lambda: self._derive(self.df)).map(
+            function, schema
+        )
 
     def tally(self, names: Sequence[str]) -> SparkFrame:
         fields = self._files.fields(names)
@@ -82,6 +89,13 @@ class SparkFiles(SparkFrame):
             return super().tally(names)
         columns = bridge.spark_schema(fields.append(pa.field(COUNT, pa.int64())), T.StructType())
         return SparkTally(count_files(self._spark, self._files, fields), columns, self)
+
+    def _by_arrow(self, names: Sequence[str], plain: Callable[[], SparkFrame]) -> SparkFrame:
+        """These columns, read by Arrow in the tasks if it can, and else the `plain` frame."""
+        columns = select_fields(self.schema, names)
+        if not scannable(self._spark, self._files, columns):
+            return plain()
+        return ArrowFiles(self._files, ArrowScan(columns), plain, self)
 
     @property
     def _is_parquet(self) -> bool:

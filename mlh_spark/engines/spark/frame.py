@@ -153,9 +153,8 @@ class SparkFrame:
         with replacing(store, path, overwrite, inputs) as draft, input_errors():
             if is_csv(path):
                 self._write_csv(store, draft)
-                return
-            with setting(self.spark, "spark.sql.caseSensitive", "true"):
-                self.df.write.parquet(draft)
+            else:
+                self._write_parquet(store, draft)
 
     def release(self) -> None:
         """Nothing to do: only a tally keeps anything."""
@@ -166,6 +165,10 @@ class SparkFrame:
 
     def _derive(self, df: DataFrame) -> "SparkFrame":
         return SparkFrame(df, self.conventions, self.notes, origin=self)
+
+    def _write_parquet(self, store: Store, path: str) -> None:
+        with setting(self.spark, "spark.sql.caseSensitive", "true"):
+            self.df.write.parquet(path)
 
     def _write_csv(self, store: Store, path: str) -> None:
         """Executors write the lines, and the store joins their files."""
