@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 
 from mlh_spark.arrays.buffers import strings, to_arrow, to_numpy
 from mlh_spark.errors import InputError
+from mlh_spark.io.missing import NO_NUMBER
 from mlh_spark.io.options import Conventions
 
 Column: TypeAlias = pa.Array | pa.ChunkedArray
@@ -21,7 +22,6 @@ Column: TypeAlias = pa.Array | pa.ChunkedArray
 INEXACT_LABEL = (
     "a floating-point number too large to be an exact id (store ids as text or integers)"
 )
-NO_NUMBER = r"(?i)^(|na|[+-]?nan|null|\\n)$"  # what is missing in a column of numbers
 
 _NUMBER = r"(?i)^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)$"
 _THOUSANDS = r"^[+-]?[1-9]\d{0,2}\.\d{3}$"  # 1.234 beside decimal commas is 1234 to some

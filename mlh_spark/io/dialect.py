@@ -4,13 +4,14 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from itertools import dropwhile, islice, zip_longest
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from itertools import dropwhile, filterfalse, islice, zip_longest
 from typing import NamedTuple
 
 from mlh_spark.arrays.buffers import strings
 from mlh_spark.io.delimited import Delimited
 from mlh_spark.io.formula_escaping import unescape_formulas
+from mlh_spark.io.missing import NO_NUMBER
 from mlh_spark.io.options import ReadOptions
 from mlh_spark.io.text import TextEncoding
 
@@ -18,7 +19,8 @@ DELIMITERS = "\t;,|"  # in a tie the first wins: commas are the likeliest inside
 SAMPLE_ROWS = 1000
 
 _NUMBER = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)([eE][+-]?\d+)?")
-_GAPS = {"", "NA", "NaN", "nan", "null", "NULL", "\\N"}
+_GAP = re.compile(NO_NUMBER)
+_NAMES_BETWEEN_SPACES = re.compile(r'"[^"\r\n]*"( "[^"\r\n]*")+[\r\n]')  # R's write.table
 
 
 class Row(NamedTuple):
@@ -43,11 +45,15 @@ class Sniffed(NamedTuple):
     title: str | None  # the first line above the header
     marks: dict[str, set[Mark]]
     repeated: list[str]  # names that the header has twice
+    row_names: bool  # the header has no name for the first column
+    words: list[str]  # the columns that hold more than numbers
 
 
 def sniff(text: str, encoding: TextEncoding, options: ReadOptions) -> Sniffed | None:
     """The dialect of a file that starts with `text`; None if it has no header."""
     given = options.delimiter or ("\t" if options.format == "tsv" else None)
+    if given is None and _NAMES_BETWEEN_SPACES.match(text):
+        given = " "
     readings = {mark: _rows(text, mark, options.skip or 0) for mark in given or DELIMITERS}
     delimiter = max(readings, key=lambda mark: _regularity(readings[mark]))
     rows = readings[delimiter]
@@ -55,15 +61,25 @@ def sniff(text: str, encoding: TextEncoding, options: ReadOptions) -> Sniffed | 
         return None
     place = 0 if options.skip is not None else _find_header(rows)
     header, body = rows[place], rows[place + 1 :]
-    names, repeated = _name_columns(header.cells, body)
+    row_names = _has_row_names(header, body, text, delimiter)
+    names, repeated = _name_columns([""] * row_names + header.cells, body)
     padded = len(header.cells) > 1 and all(cell.startswith(" ") for cell in header.cells[1:])
     columns = zip_longest(*(row.cells for row in body), fillvalue="")
+    values = {name: set(map(str.strip, cells)) for name, cells in zip(names, columns, strict=False)}
     return Sniffed(
         Delimited(encoding, delimiter, header.last_line, tuple(names), padded),
         delimiter.join(rows[0].cells).strip(delimiter) if place else None,
-        {name: _marks(cells) for name, cells in zip(names, columns, strict=False)},
+        {name: _marks(cells) for name, cells in values.items()},
         repeated,
+        row_names,
+        [name for name, cells in values.items() if holds_words(cells, options.na)],
     )
+
+
+def holds_words(cells: Iterable[str], declared_missing: Collection[str]) -> bool:
+    """Whether any cell is neither a number nor missing."""
+    others = filterfalse(_NUMBER.fullmatch, cells)
+    return any(cell not in declared_missing and not _GAP.match(cell) for cell in others)
 
 
 def choose_decimal(marks: Mapping[str, set[Mark]], semicolons: bool) -> tuple[str, dict[str, str]]:
@@ -124,6 +140,19 @@ def _find_header(rows: Sequence[Row]) -> int:
     return 0
 
 
+def _has_row_names(header: Row, body: Sequence[Row], text: str, delimiter: str) -> bool:
+    """Whether each row starts with a name of its own, for which the header has no cell."""
+    if {len(row.cells) for row in body} != {len(header.cells) + 1}:
+        return False
+    if not any(row.cells[-1].strip() for row in body):  # only a trailing delimiter
+        return False
+    # A decimal comma, or a space in a label, adds a cell too. But R quotes its row names.
+    first_line = next(islice(io.StringIO(text, newline=""), header.last_line, None))
+    if delimiter in ", " and not (first_line.startswith('"') and text.startswith('"')):
+        return False
+    return len({row.cells[0] for row in body}) == len(body)
+
+
 def _name_columns(header: list[str], body: Sequence[Row]) -> tuple[list[str], list[str]]:
     """A distinct name for each column, and the names that had to be made distinct."""
     names = unescape_formulas(
@@ -145,11 +174,10 @@ def _name_columns(header: list[str], body: Sequence[Row]) -> tuple[list[str], li
     return [*distinct, *[""] * trailing], repeated
 
 
-def _marks(cells: Sequence[str]) -> set[Mark]:
+def _marks(cells: set[str]) -> set[Mark]:
     """What a column shows of the decimal mark, if it is mostly numbers."""
-    values = {cell.strip() for cell in cells} - _GAPS
-    numbers = sorted(filter(_NUMBER.fullmatch, values))
-    if 2 * len(numbers) <= len(values):
+    numbers = sorted(filter(_NUMBER.fullmatch, cells))
+    if not numbers or len(numbers) <= len([*filterfalse(_GAP.match, cells.difference(numbers))]):
         return set()
     found = {}
     for number in numbers:

@@ -7,8 +7,9 @@ from dataclasses import dataclass, field
 from mlh_spark.errors import InputError
 from mlh_spark.io import parquet
 from mlh_spark.io.delimited import Delimited
-from mlh_spark.io.dialect import Mark, sniff
-from mlh_spark.io.jsonl import JsonLines, keys_in
+from mlh_spark.io.dialect import Mark, holds_words, sniff
+from mlh_spark.io.foreign_formats import refuse_foreign_format
+from mlh_spark.io.jsonl import JsonLines, sample_columns
 from mlh_spark.io.listing import DataFile
 from mlh_spark.io.options import ReadOptions
 from mlh_spark.io.store import Store
@@ -28,13 +29,6 @@ FileLayout = parquet.Parquet | Delimited | JsonLines
 _TOTAL = re.compile(
     rb'(?i)[\r\n]([,;\t]*"?(?:(?:grand )?totals?|sum|summe|gesamt):?"?[,;\t][^\r\n]*)[\s,;]*\Z'
 )
-_OTHER_KINDS = {
-    b"PK\x03\x04": "a workbook or a zip archive",
-    b"\xd0\xcf\x11\xe0": "a workbook",
-    b"BZh9": "compressed with bzip2",
-    b"\xfd7zXZ": "compressed with xz",
-    b"\x28\xb5\x2f\xfd": "compressed with zstd",
-}
 
 
 @dataclass(frozen=True)
@@ -45,14 +39,13 @@ class Inspected:
     notes: dict[str, str] = field(default_factory=dict)  # by topic, to say each only once
     marks: dict[str, set[Mark]] = field(default_factory=dict)
     repeated: list[str] = field(default_factory=list)
+    words: list[str] = field(default_factory=list)  # a text file's columns that are not numbers
 
 
 def inspect(store: Store, file: DataFile, options: ReadOptions) -> Inspected | None:
     """None if the file holds nothing, not even a header."""
     head, packed = _read_head(store, file, len(parquet.MAGIC) + 1024)
-    for magic, kind in _OTHER_KINDS.items():
-        if head.startswith(magic):
-            raise InputError(f"{file.path} is {kind}; save it as CSV or Parquet, gzipped or not")
+    refuse_foreign_format(head, file.path)
     named = options.format or file.named_format
     if named == "parquet" or (head.startswith(parquet.MAGIC + b"\x15") and not options.format):
         return Inspected(file, parquet.inspect(store, file, packed), packed)
@@ -62,8 +55,11 @@ def inspect(store: Store, file: DataFile, options: ReadOptions) -> Inspected | N
     if encoding.name == "cp1252" and not options.encoding:
         notes["encoding"] = f"{file.path} is not UTF-8 and was read as Windows-1252 (--encoding)"
     if named == "jsonl" or (named is None and text.lstrip().startswith("{")):
-        keys = keys_in(_read_text(store, file, options, MAX_LINE_BYTES)[1].encode(), file.path)
-        return Inspected(file, JsonLines(encoding, keys), packed, notes) if keys else None
+        start = _read_text(store, file, options, MAX_LINE_BYTES)[1].encode()
+        sample = sample_columns(start, file.path)
+        words = [key for key, cells in sample.items() if holds_words(cells, options.na)]
+        layout = JsonLines(encoding, tuple(sample))
+        return Inspected(file, layout, packed, notes, words=words) if sample else None
 
     sniffed = sniff(text, encoding, options)
     if sniffed is None:
@@ -73,6 +69,11 @@ def inspect(store: Store, file: DataFile, options: ReadOptions) -> Inspected | N
             f"the header of {file.path} was found on line {sniffed.dialect.skip}, "
             f"below {sniffed.title[:60]!r} (--skip)"
         )
+    if sniffed.row_names:
+        notes["row names"] = (
+            f"the header of {file.path} has one name too few, so the first cell of each row was "
+            "read as the row's name, as in R"
+        )
     if not packed and (
         total := _TOTAL.search(store.read_bytes(file.path, max(file.size - 4096, 0)))
     ):
@@ -80,7 +81,9 @@ def inspect(store: Store, file: DataFile, options: ReadOptions) -> Inspected | N
             f"the last row of {file.path} looks like a total, and was read as data: "
             f"{total[1].decode(errors='replace')[:60]!r}"
         )
-    return Inspected(file, sniffed.dialect, packed, notes, sniffed.marks, sniffed.repeated)
+    return Inspected(
+        file, sniffed.dialect, packed, notes, sniffed.marks, sniffed.repeated, sniffed.words
+    )
 
 
 def _read_head(store: Store, file: DataFile, length: int) -> tuple[bytes, bool]:

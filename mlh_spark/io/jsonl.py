@@ -9,6 +9,7 @@ from typing import Any
 import pyarrow as pa
 
 from mlh_spark.errors import InputError
+from mlh_spark.io.dialect import SAMPLE_ROWS
 from mlh_spark.io.text import TextEncoding, cut_blocks, end_of_lines
 
 
@@ -49,8 +50,13 @@ def _as_text(value: Any) -> str | None:
     return json.dumps(value, ensure_ascii=False)
 
 
-def keys_in(block: bytes, path: str) -> tuple[str, ...]:
-    return tuple(dict.fromkeys(chain.from_iterable(_records(block, path))))
+def sample_columns(block: bytes, path: str) -> dict[str, list[str]]:
+    """Every key in a block, with its values in the first records."""
+    records = _records(block, path)
+    return {
+        key: [_as_text(record.get(key)) or "" for record in records[:SAMPLE_ROWS]]
+        for key in dict.fromkeys(chain.from_iterable(records))
+    }
 
 
 def _records(block: bytes, path: str) -> list[dict[str, Any]]:

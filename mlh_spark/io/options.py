@@ -1,7 +1,8 @@
 """What a user can say about their files, in place of a guess."""
 
 import codecs
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 
 from mlh_spark.errors import InputError
 
@@ -11,10 +12,15 @@ _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "s
 
 @dataclass(frozen=True)
 class Conventions:
-    """How the source spells its values."""
+    """How the source spells its values, and what it says of columns beyond their plain types."""
 
     decimal: str = "."
     missing: tuple[str, ...] = ()  # labels that the user declared missing, in any column
+    # The columns whose type is categorical, each with its declared order if it has one.
+    categorical: Mapping[str, tuple[str, ...]] = field(default_factory=dict, hash=False)
+    duration_units: Mapping[str, str] = field(default_factory=dict, hash=False)  # in Parquet files
+    # For text files, the columns whose first rows hold more than numbers; None for typed data.
+    word_columns: frozenset[str] | None = None
 
 
 @dataclass(frozen=True)
@@ -33,8 +39,8 @@ class ReadOptions:
         The number of lines above the header.
     format : {"parquet", "csv", "tsv", "jsonl"}, optional
         The files' format.
-    na : str or sequence of str
-        Labels that mean a missing value, in any column.
+    na : str, number, or sequence of them
+        Labels or numbers that mean a missing value, in any column.
 
     Raises
     ------
@@ -50,7 +56,9 @@ class ReadOptions:
     na: tuple[str, ...] = ()  # labels that mean a missing value
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "na", (self.na,) if isinstance(self.na, str) else tuple(self.na))
+        na: object = self.na
+        labels = na if isinstance(na, Iterable) and not isinstance(na, str) else [na]
+        object.__setattr__(self, "na", tuple(str(label) for label in labels if label is not None))
         if self.encoding is not None:
             try:
                 "a".encode(self.encoding)
