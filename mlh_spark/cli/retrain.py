@@ -63,6 +63,7 @@ def _setting(name: str, kind: click.ParamType, help: str, default: object = None
 @_setting("max_volume_ratio", click.FloatRange(1), "Of a day to the median day, either way.")
 @_setting("max_rate_ratio", click.FloatRange(1), "Of a day's event rate to the other days'.")
 @_setting("max_mean_shift", click.FloatRange(0), "Of a day's Gaussian mean, in the rows' sd.")
+@_setting("min_key_ratio", click.FloatRange(0, 1), "Of a day's share of known keys to the usual.")
 @_setting("day_z", click.FloatRange(0), "Standard errors that a day may be off by chance.")
 @_setting("loss_z", click.FloatRange(0), "Standard errors that the loss may be worse by chance.")
 @_setting("loss_tolerance", click.FloatRange(0), "Share by which the loss may always be worse.")
@@ -78,7 +79,7 @@ def command(data: str, source: Source, as_json: bool, **flags: Any) -> int:
     from mlh_spark.engines.sources import session_of
     from mlh_spark.methods import find_method
     from mlh_spark.methods.options import Options, read_grid
-    from mlh_spark.ops.candidate import Recipe
+    from mlh_spark.ops.recipe import Recipe
     from mlh_spark.ops.registry import Registry
     from mlh_spark.ops.retrain import Retraining
     from mlh_spark.ops.window import DateColumn

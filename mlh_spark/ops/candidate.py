@@ -5,32 +5,22 @@ from dataclasses import dataclass, field
 from datetime import date
 from typing import Any, NamedTuple
 
-from mlh_spark.api.fit import fit_frame
 from mlh_spark.api.model import Model
 from mlh_spark.encoding.frame import Frame
 from mlh_spark.encoding.frozen import Encoding
 from mlh_spark.encoding.specification import Specification
 from mlh_spark.errors import InputError
-from mlh_spark.methods import Method
-from mlh_spark.methods.options import Options
 from mlh_spark.model.registry import CANDIDATE, MODEL
 from mlh_spark.ops.comparison import Comparison, compare
 from mlh_spark.ops.days import DailyStatistics, pooled
-from mlh_spark.ops.decay import fit_decayed
+from mlh_spark.ops.decay import DecayedFit
 from mlh_spark.ops.gate import data_faults, loss_faults
+from mlh_spark.ops.key_gate import key_faults
+from mlh_spark.ops.recipe import Recipe
 from mlh_spark.ops.settings import Gate, Schedule
 from mlh_spark.ops.window import on_days
 
 log = logging.getLogger(__name__)
-
-
-class Recipe(NamedTuple):
-    """What to fit, and how."""
-
-    spec: Specification
-    method: Method
-    options: Options
-    plan: str
 
 
 class Incumbent(NamedTuple):
@@ -43,6 +33,7 @@ class Incumbent(NamedTuple):
     as_of: date
     stand_in: Model | None  # None if it is damaged
     last_seen: date  # by the stand-in
+    digests: dict[date, int]  # of the days that the served model was fitted on
 
 
 class HoldoutData(NamedTuple):
@@ -89,6 +80,9 @@ class CandidateEvaluation:
         schedule, incumbent = self.schedule, self.incumbent
         days = {day: self.evidence.profile.day(day) for day in schedule.days}
         self.reasons += data_faults(days, self.recipe.spec.family, self.gate)
+        served = incumbent.digests if incumbent else {}
+        learned = [key for key, day in days.items() if served.get(key) == day.digest]
+        self.reasons += key_faults(self.evidence.profile.keys, self.gate, learned)
         for name, part in (("training", schedule.training), ("holdout", schedule.holdout)):
             if not self._rows_on(part) and not self.reasons:
                 self.reasons.append(f"the {name} days have no usable rows")
@@ -101,18 +95,16 @@ class CandidateEvaluation:
             raise InputError(
                 f"there is nothing to fit: no usable rows from {days[0]} to {days[-1]}"
             )
-        spec, method, options, plan = self.recipe
-
-        def fit(frame: Frame, spec: Specification) -> Model:
-            return fit_frame(frame, spec, method, options, plan, start.fitted if start else None)
-
         rows, half_life = on_days(rows, days), self.schedule.half_life_days
+        earlier = start.fitted if start else None
         if half_life is None:
-            model = fit(rows, spec)
+            model = self.recipe.fit(rows, earlier)
         else:
-            model = fit_decayed(
-                fit, rows, encoding, days[-1], half_life, profile.problems.warnings()
+            days, warnings = (
+                [day for day in days if self._rows_on([day])],
+                profile.problems.warnings(),
             )
+            model = DecayedFit(self.recipe, rows, days, encoding, half_life, warnings).fit(earlier)
         if not model.fitted.converged:
             self.reasons.append(f"the fit of the {which} did not converge")
         self.models[which] = model

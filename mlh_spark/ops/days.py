@@ -1,7 +1,7 @@
-"""What each day of a window holds: its volume, its mean response, and a digest of its rows."""
+"""What each day of a window holds: its volume, its mean response, its keys and a digest."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from datetime import date
 from functools import partial, reduce
 from typing import NamedTuple
@@ -13,22 +13,22 @@ from mlh_spark.encoding.frame import Frame
 from mlh_spark.encoding.frozen import Encoding
 from mlh_spark.encoding.problems import RowProblems
 from mlh_spark.encoding.row_statistics import ResponseMoments
+from mlh_spark.formula.parse import Grouping
 from mlh_spark.io.options import Conventions
 from mlh_spark.ops.fingerprint import row_digests
+from mlh_spark.ops.key_samples import KeySample, level_hashes
 from mlh_spark.ops.window import day_numbers
+
+_NO_MOMENTS = ResponseMoments()
 
 
 @dataclass(frozen=True)
 class Day:
     rows: int = 0  # usable input rows
     volume: float = 0.0  # their trials, with weights
-    response: ResponseMoments = field(
-        default_factory=ResponseMoments
-    )  # per trial or exposure; less an offset
+    response: ResponseMoments = _NO_MOMENTS  # per trial or exposure; less an offset
     digest: int = 0  # of all rows; it does not depend on their order, files or types
-    scatter: ResponseMoments = field(
-        default_factory=ResponseMoments
-    )  # the response, by each row's squared size
+    scatter: ResponseMoments = _NO_MOMENTS  # the response, by each row's squared size
 
     @property
     def events(self) -> float:
@@ -51,16 +51,19 @@ def pooled(days: Iterable[Day]) -> Day:
 class DailyStatistics(NamedTuple):
     days: dict[date, Day]
     problems: RowProblems
+    keys: dict[tuple[date, Grouping], KeySample]
 
     def merge(self, other: "DailyStatistics") -> "DailyStatistics":
         days = {key: self.day(key).merge(other.day(key)) for key in {*self.days, *other.days}}
-        return DailyStatistics(days, self.problems.merge(other.problems))
+        both = self.keys.keys() & other.keys.keys()
+        keys = self.keys | other.keys | {key: self.keys[key].merge(other.keys[key]) for key in both}
+        return DailyStatistics(days, self.problems.merge(other.problems), keys)
 
     def day(self, key: date) -> Day:
         return self.days.get(key, Day())
 
 
-NO_DAYS = DailyStatistics({}, RowProblems())
+NO_DAYS = DailyStatistics({}, RowProblems(), {})
 
 
 def profile_days(rows: Frame, encoding: Encoding) -> DailyStatistics:
@@ -72,10 +75,12 @@ def profile_days(rows: Frame, encoding: Encoding) -> DailyStatistics:
 
 
 def _profile(encoding: Encoding, conventions: Conventions, table: pa.Table) -> DailyStatistics:
-    validator, _, patterns, (response, trials, weight) = encoding.read(table, conventions)
+    validator, keys, patterns, (response, trials, weight) = encoding.read(table, conventions)
     offset = patterns.offset[patterns.index]
     digests = row_digests(validator, encoding.spec.observed_names)
-    numbers, days = day_numbers(table), {}
+    levels = encoding.spec.parsed.groupings
+    hashed = dict(zip(levels, level_hashes(keys, levels), strict=True))
+    numbers, days, samples = day_numbers(table), {}, {}
     for number in np.unique(numbers):
         of_day = numbers == number
         used = np.flatnonzero(of_day & validator.usable)
@@ -84,11 +89,14 @@ def _profile(encoding: Encoding, conventions: Conventions, table: pa.Table) -> D
             size = np.exp(offset[used])
         elif encoding.family == "gaussian":
             total = total - offset[used]
-        days[date.fromordinal(number)] = Day(
-            rows=int(validator.count[used].sum()),
+        day, counts = date.fromordinal(number), validator.count[used]
+        for level, (hashes, keyed) in hashed.items():
+            samples[day, level] = KeySample.of(hashes[used], keyed[used], counts)
+        days[day] = Day(
+            rows=int(counts.sum()),
             volume=float(weight[used] @ trials[used]),
             response=ResponseMoments.of(total / size, weight[used] * size),
             digest=int(digests[of_day].sum()),
             scatter=ResponseMoments.of(total / size, weight[used] * size**2),
         )
-    return DailyStatistics(days, validator.problems)
+    return DailyStatistics(days, validator.problems, samples)

@@ -10,6 +10,7 @@ from scipy.special import betainc, ndtr
 from mlh_spark.ops.comparison import Comparison
 from mlh_spark.ops.days import Day, pooled
 from mlh_spark.ops.settings import Gate
+from mlh_spark.ops.significance import counts_differ
 
 MAX_NAMED = 5
 MIN_EXCESS = 1e-6  # of the family's variance; less is rounding error
@@ -44,7 +45,7 @@ def _volume_faults(days: Mapping[date, Day], gate: Gate) -> list[str]:
     return [
         f"{key} has a volume of {day.volume:,.0f}, far from the window's median of {usual:,.0f}"
         for key, day in days.items()
-        if _counts_differ(day.volume, 1, usual, 1, gate.max_volume_ratio, gate.day_z)
+        if counts_differ(day.volume, 1, usual, 1, gate.max_volume_ratio, gate.day_z)
     ]
 
 
@@ -96,7 +97,7 @@ def _differs(day: Day, others: Day, spread: float, family: str, gate: Gate) -> b
     if family == "binomial" and rest.mean > 0.5:  # the rarer outcome is the event
         counts = own.weight - day.events, rest.weight - others.events
     limits = gate.max_rate_ratio, gate.day_z
-    if not _counts_differ(counts[0], own.weight, counts[1], rest.weight, *limits):
+    if not counts_differ(counts[0], own.weight, counts[1], rest.weight, *limits):
         return False
     share = own.weight / rest.weight
     excess = (_dispersion(others, spread, family) - 1) * (1 + share)
@@ -111,15 +112,3 @@ def _tail(count: float, mean: float, excess: float) -> float:
     if count < mean:
         return float(betainc(mean / excess, count + 1, 1 / (1 + excess)))
     return float(betainc(count, mean / excess, excess / (1 + excess)))
-
-
-def _counts_differ(
-    count: float, size: float, other: float, other_size: float, ratio: float, z: float
-) -> bool:
-    """Whether two rates are far apart, by the exact test of two Poisson counts given their sum."""
-    (low, low_size), (high, high_size) = sorted(
-        [(count, size), (other, other_size)], key=lambda pair: pair[0] / pair[1]
-    )
-    if high / high_size <= ratio * low / low_size:
-        return False
-    return bool(betainc(high, low + 1, high_size / (low_size + high_size)) < ndtr(-z))

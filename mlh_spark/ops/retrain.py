@@ -15,9 +15,10 @@ from mlh_spark.encoding.prepare import needed_columns
 from mlh_spark.encoding.profiling import first_encoding
 from mlh_spark.errors import InputError
 from mlh_spark.model.registry import CANDIDATE, MODEL, RegistryState
-from mlh_spark.ops.candidate import CandidateEvaluation, HoldoutData, Incumbent, Recipe
+from mlh_spark.ops.candidate import CandidateEvaluation, HoldoutData, Incumbent
 from mlh_spark.ops.days import NO_DAYS, DailyStatistics, profile_days
 from mlh_spark.ops.fingerprint import fingerprint, stated_settings
+from mlh_spark.ops.recipe import Recipe
 from mlh_spark.ops.registry import Record, Registry
 from mlh_spark.ops.settings import Gate, Schedule
 from mlh_spark.ops.window import DateColumn, Window, read_window
@@ -90,12 +91,17 @@ class Retraining:
         which, window = CANDIDATE if CANDIDATE in record["models"] else MODEL, record["window"]
         as_of = date.fromisoformat(window["as_of"])
         last_seen = date.fromisoformat(window["last_training" if which == CANDIDATE else "last"])
+        digests = {  # an older record has none
+            date.fromisoformat(day["date"]): int(day["digest"], 16)
+            for day in window["days"]
+            if "digest" in day
+        }
         try:
             model, stand_in = (self.registry.model(record["version"], n) for n in (MODEL, which))
         except InputError as error:
             warning = f"the current model was not compared, because {error}"
-            return Current(None, Incumbent(as_of, None, last_seen), (warning,))
-        return Current(model, Incumbent(as_of, stand_in, last_seen))
+            return Current(None, Incumbent(as_of, None, last_seen, digests), (warning,))
+        return Current(model, Incumbent(as_of, stand_in, last_seen, digests))
 
     def _columns(self, current: Current, schema: pa.Schema) -> list[str]:
         """The new model's columns, and the current one's if the data still has them."""
@@ -161,6 +167,7 @@ class Retraining:
                 "days": [
                     {"date": str(key), "rows": day.rows, "volume": day.volume}
                     | {"mean": day.response.mean if day.rows else None}
+                    | {"digest": f"{day.digest:016x}"}
                     for key, day in days.items()
                 ],
             },

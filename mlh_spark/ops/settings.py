@@ -14,6 +14,7 @@ class Gate:
     max_volume_ratio: float = 4.0
     max_rate_ratio: float = 2.0
     max_mean_shift: float = 1.0
+    min_key_ratio: float = 0.1
     day_z: float = 4.0
     loss_z: float = 3.0
     loss_tolerance: float = 0.001

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import mlh_spark as mlh
-from mlh_spark.ops import candidate
+from mlh_spark.ops import recipe
 
 FORMULA = "click ~ C(position) + (1 | site/page)"
 
@@ -34,8 +34,13 @@ def test_the_served_model_is_the_fit_of_the_window_and_no_other_file_is_opened(s
 
 def test_each_fit_starts_from_the_one_before(shop, monkeypatch):
     shop.retrain(4)
-    served, starts, fit_frame = mlh.load(shop.registry).fitted, [], candidate.fit_frame
-    monkeypatch.setattr(candidate, "fit_frame", lambda *a: starts.append(a[-1]) or fit_frame(*a))
+    served, starts, fit_frame = mlh.load(shop.registry).fitted, [], recipe.fit_frame
+
+    def recording(*arguments, **keywords):
+        starts.append(keywords["start"])
+        return fit_frame(*arguments, **keywords)
+
+    monkeypatch.setattr(recipe, "fit_frame", recording)
     shop.retrain(5)
     assert starts[0].beta.tolist() == served.beta.tolist()
     assert starts[1].rows == 4500
