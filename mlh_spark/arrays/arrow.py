@@ -26,6 +26,10 @@ def plain_type(kind: pa.DataType) -> pa.DataType:
     """The type of the values, whatever their layout in memory."""
     if pa.types.is_dictionary(kind):
         return plain_type(kind.value_type)
+    if pa.types.is_decimal(kind) and kind.bit_width < 128:
+        return pa.decimal128(kind.precision, kind.scale)
+    if kind == pa.binary_view():
+        return pa.binary()
     return pa.string() if kind in (pa.large_string(), pa.string_view()) else kind
 
 
@@ -45,6 +49,14 @@ def conform(table: pa.Table, schema: pa.Schema, *, keep_codes: bool = False) -> 
             column = column.cast(field.type)
         columns.append(column)
     return pa.Table.from_arrays(columns, names=schema.names) if columns else table.select([])
+
+
+def same_values(before: pa.ChunkedArray, after: pa.ChunkedArray) -> bool:
+    """Equal but for the type, which a trip through Spark may have changed."""
+    try:
+        return before.cast(after.type, safe=not pa.types.is_temporal(after.type)).equals(after)
+    except pa.ArrowException:
+        return False
 
 
 def concatenate(tables: Sequence[pa.Table], schema: pa.Schema) -> pa.Table:

@@ -1,6 +1,6 @@
 """Read a column as numbers or as labels, with the same result whether it came typed or as text.
 
-The work is done on a column's distinct values wherever they are known.
+The work is done on a column's distinct values wherever they are known. A duration is its days.
 """
 
 import re
@@ -13,6 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from mlh_spark.arrays.buffers import strings, to_arrow, to_numpy
+from mlh_spark.arrays.times import in_days, time_text
 from mlh_spark.errors import InputError
 from mlh_spark.io.missing import NO_NUMBER
 from mlh_spark.io.options import Conventions
@@ -71,6 +72,8 @@ def as_numbers(column: Column, conventions: Conventions, *, logical: bool = Fals
         codes, dictionary = dictionary_codes(column)
         values, _, stray = as_numbers(dictionary, conventions, logical=logical)
         values, stray = np.append(values, np.nan)[codes], np.append(stray, False)[codes]
+    elif pa.types.is_duration(column.type):
+        values, stray = to_numpy(in_days(_whole(column)), np.nan), np.zeros(len(column), bool)
     elif is_numeric(column.type) or pa.types.is_boolean(column.type):
         array = _whole(column)
         array = array.cast(pa.string()) if pa.types.is_decimal(array.type) else array
@@ -118,6 +121,8 @@ def canonical_label(text: str, decimal: str = ".") -> str:
 
 def dictionary_codes(column: Column) -> tuple[np.ndarray, pa.Array]:
     """Each row's place (int32, -1 for null) among stored values, of which some may not occur."""
+    if pa.types.is_duration(column.type):
+        column = in_days(_whole(column))
     if pa.types.is_signed_integer(column.type) and len(column) and not column.null_count:
         numbers = to_numpy(_whole(column))
         low, high = int(numbers.min()), int(numbers.max())
@@ -153,7 +158,8 @@ def looks_like_numbers(column: Column) -> np.ndarray:
 def is_numeric(kind: pa.DataType) -> bool:
     """Whether a column of this type holds numbers as such."""
     kind = kind.value_type if pa.types.is_dictionary(kind) else kind
-    return pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind)
+    tests = pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_duration
+    return any(test(kind) for test in tests)
 
 
 def matches(text: pa.Array, pattern: str) -> np.ndarray:
@@ -174,6 +180,8 @@ def _whole(column: Column) -> pa.Array:
 
 
 def _text(array: pa.Array) -> pa.Array:
+    if pa.types.is_time(array.type):
+        return time_text(array)
     if pa.types.is_timestamp(array.type):
         array = array.cast(pa.timestamp(array.type.unit))  # in UTC, if it has a zone
     try:

@@ -3,11 +3,13 @@
 import logging
 import os
 import sys
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
 from mlh_spark.arrays.arrow import conform
+from mlh_spark.arrays.layouts import categorical_columns, common_layouts
 from mlh_spark.encoding.frame import Frame
 from mlh_spark.engines.local.frame import LocalFiles, LocalFrame
 from mlh_spark.engines.local.tasks import LocalTasks
@@ -48,7 +50,7 @@ def open_frame(
     master: str | None = None,
     options: ReadOptions = ReadOptions(),
 ) -> Frame:
-    """Open a path, glob, URI or `table:NAME`, or a pandas, Arrow or Spark frame."""
+    """Open a path, glob, URI or `table:NAME`, or a pandas, polars, Arrow or Spark frame."""
     if engine not in ENGINES:
         raise InputError(f"the engine must be one of {', '.join(ENGINES)}, not {engine!r}")
     if isinstance(data, LocalFrame) or _is_instance(
@@ -67,7 +69,11 @@ def open_frame(
     if engine == "local" and not needs_spark:
         if isinstance(data, str):
             return LocalFiles(FileSet.find(LocalStore(), data, options))
-        return LocalFrame.of(_as_table(data), conventions)
+        if _is_polars_frame(data):
+            from mlh_spark.engines.polars_frames import open_polars
+
+            return open_polars(data, conventions)
+        return LocalFrame.of(*_with_types(_as_table(data), conventions))
     frame = _open_on_spark(data, master, options, conventions)
     if engine == "spark":
         return frame
@@ -75,7 +81,7 @@ def open_frame(
 
 
 def same_kind(frame: Frame, like: Any) -> Any:
-    """The frame as a pandas, Arrow or Spark frame, whichever `like` is.
+    """The frame as a pandas, polars, Arrow or Spark frame, whichever `like` is.
 
     For a path it is a Spark frame on Spark, and otherwise a pandas frame.
     """
@@ -92,6 +98,10 @@ def same_kind(frame: Frame, like: Any) -> Any:
         from mlh_spark.engines.pandas_frames import to_pandas
 
         return to_pandas(table, None if from_path else like)
+    if _is_polars_frame(like):
+        from mlh_spark.engines.polars_frames import to_polars
+
+        return to_polars(table, like)
     return conform(table, frame.schema)
 
 
@@ -154,7 +164,7 @@ def _open_on_spark(
     if _is_spark_frame(data):
         return SparkFrame(data, conventions)
     if not isinstance(data, str):
-        table = _as_table(data)
+        table, conventions = _with_types(_as_table(data), conventions)
         return SparkFrame.of(get_session(master), table, conventions)
     spark = get_session(master)
     if data.startswith(TABLE_PREFIX):
@@ -167,13 +177,23 @@ def _as_table(data: Any) -> pa.Table:
         from mlh_spark.engines.pandas_frames import to_table
 
         return to_table(data)
+    if _is_polars_frame(data):
+        from mlh_spark.engines import polars_frames
+
+        return polars_frames.to_table(data)
     if isinstance(data, pa.Table):
-        return data
+        return common_layouts(data)
     if hasattr(data, "__arrow_c_stream__"):
-        return pa.table(data)
+        return common_layouts(pa.table(data))
     raise InputError(
-        f"the data must be a path or a pandas, Arrow or Spark frame, not {type(data).__name__}"
+        "the data must be a path or a pandas, polars, Arrow or Spark frame, "
+        f"not {type(data).__name__}"
     )
+
+
+def _with_types(table: pa.Table, conventions: Conventions) -> tuple[pa.Table, Conventions]:
+    """The engines keep only plain types, so the conventions say which were categorical."""
+    return table, replace(conventions, categorical=categorical_columns(table))
 
 
 def _bring_here(frame: Frame) -> pa.Table:
@@ -189,6 +209,10 @@ def _bring_here(frame: Frame) -> pa.Table:
 def _is_spark_frame(data: Any) -> bool:
     modules = ("pyspark.sql.dataframe", "pyspark.sql.connect.dataframe")
     return any(_is_instance(data, module, "DataFrame") for module in modules)
+
+
+def _is_polars_frame(data: Any) -> bool:
+    return any(_is_instance(data, "polars", name) for name in ("DataFrame", "LazyFrame"))
 
 
 def _is_instance(value: Any, module: str, name: str) -> bool:
