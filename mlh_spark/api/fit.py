@@ -2,30 +2,26 @@
 
 import logging
 from collections.abc import Sequence
-from itertools import chain
 from typing import Any
 
 import numpy as np
 
 from mlh_spark.api.model import Model
-from mlh_spark.cells.collapse import DesignFactors
-from mlh_spark.cells.shards import CellStatistics
+from mlh_spark.api.problem import problem_for
 from mlh_spark.core.convergence import SweepRequest
-from mlh_spark.core.families import FAMILIES
 from mlh_spark.core.propagation import MomentMatched
 from mlh_spark.encoding.frame import Frame
-from mlh_spark.encoding.prepare import Prepared, Specification
+from mlh_spark.encoding.prepare import Specification
 from mlh_spark.engines.node_store import NodeStore
 from mlh_spark.engines.planning import Planned, planned
-from mlh_spark.engines.sources import ReadOptions, engine_name, open_frame, session_of, tasks_for
+from mlh_spark.engines.sources import ReadOptions, engine_name, open_frame, session_of
 from mlh_spark.errors import InputError
 from mlh_spark.messages import warn
-from mlh_spark.methods import PLANS, Method, find_method, method_names
+from mlh_spark.methods import PLANS, Method, find_method
 from mlh_spark.methods.bootstrap import with_bootstrap
-from mlh_spark.methods.identifiable import estimable, remarks
-from mlh_spark.methods.layout import Block, Layout
+from mlh_spark.methods.identifiable import remarks
 from mlh_spark.methods.options import Options, read_grid
-from mlh_spark.methods.problem import Estimate, Parameters, Problem
+from mlh_spark.methods.problem import Estimate, Problem
 from mlh_spark.model.fitted import Fitted
 
 log = logging.getLogger(__name__)
@@ -161,23 +157,8 @@ def fit_frame(
     start: Fitted | None = None,
 ) -> Model:
     with planned(frame, spec, method, plan, options.seed) as data:
-        prepared, forest = data.prepared, data.forest
-        encoding, qr_factors = prepared.encoding, DesignFactors.of(prepared)
-        if encoding.random_names != ["Intercept"] and not method.vectors:
-            able = method_names(spec.family, lambda other: other.vectors)
-            raise InputError(f"method {method.name} cannot fit vector effects; these can: {able}")
-        layout, held = estimable(_layout(prepared, qr_factors), forest, encoding)
-        problem = Problem(
-            family=FAMILIES[spec.family],
-            layout=layout,
-            forest=forest,
-            tasks=tasks_for(frame),
-            flat=_flat_beta(prepared, forest.statistics),
-            start=_warm_start(start, prepared, qr_factors, layout) if start else None,
-            options=options,
-            terms=tuple(tuple(chain(*level.blocks)) for level in encoding.levels),
-            task_cells=data.task_cells,
-        )
+        problem, held = problem_for(frame, data, method, options, start)
+        prepared, forest, layout = data.prepared, data.forest, problem.layout
         log.info("fitting %s nodes by %s", f"{forest.statistics.nodes[1:].sum():,}", method.name)
         estimate = method.load()(problem)
         if options.bootstrap:
@@ -188,42 +169,9 @@ def fit_frame(
         request = SweepRequest(layout.point(*estimate.parameters), estimate.rule, tolerance)
         nodes = forest.nodes(request, estimate.residual_variance or 1.0)
         warnings = [*frame.notes, *prepared.warnings, *held, *estimate.warnings]
-        warnings += remarks(problem, estimate, encoding)
+        warnings += remarks(problem, estimate, prepared.encoding)
         fitted = _fitted(data, problem, estimate, method, engine_name(frame), warnings)
     return Model(NodeStore(fitted, nodes, session_of(frame)))
-
-
-def _layout(prepared: Prepared, qr_factors: DesignFactors) -> Layout:
-    levels = prepared.encoding.levels
-    blocks = [
-        Block.of(depth, terms, qr_factors.random)
-        for depth, level in enumerate(levels, 1)
-        for terms in level.blocks
-    ]
-    return Layout(len(levels), len(qr_factors.random), tuple(blocks))
-
-
-def _flat_beta(prepared: Prepared, statistics: CellStatistics) -> np.ndarray:
-    """The solver's columns are orthonormal, so their means project a constant onto them."""
-    family, size = FAMILIES[prepared.encoding.family], statistics.size.sum()
-    offset = 0.0 if family.name == "gaussian" else np.log(statistics.exposure / size)
-    return (family.link(np.array(prepared.response_mean)) - offset) * statistics.columns / size
-
-
-def _warm_start(
-    start: Fitted, prepared: Prepared, qr_factors: DesignFactors, layout: Layout
-) -> Parameters | None:
-    """An earlier model's parameters, if it has the same terms and they were all finite."""
-    old, new = start.encoding, prepared.encoding
-    same = (old.family, old.fixed_names, old.random_names, old.levels)
-    if same != (new.family, new.fixed_names, new.random_names, new.levels):
-        return None
-    if not start.converged or any(note.startswith("separation") for note in start.warnings):
-        return None
-    covariances = start.level_covariances / (start.residual_variance or 1.0)
-    return Parameters(
-        qr_factors.fixed @ start.coefficients, layout.project(layout.from_user(covariances))
-    )
 
 
 def _fitted(
@@ -249,7 +197,7 @@ def _fitted(
         residual_variance=estimate.residual_variance and float(estimate.residual_variance),
         averaged=isinstance(estimate.rule, MomentMatched),
         warnings=warnings,
-        diagnostics=estimate.diagnostics,
+        diagnostics=estimate.diagnostics | _for_inference(problem, estimate),
         fixed_basis=data.forest.coordinates.fixed,
         random_basis=data.forest.coordinates.random,
         beta=beta,
@@ -257,3 +205,10 @@ def _fitted(
         gammas=unit * np.array(problem.layout.gammas(theta)[1:]),
         level_covariances=unit * problem.layout.to_user(theta),
     )
+
+
+def _for_inference(problem: Problem, estimate: Estimate) -> dict[str, Any]:
+    """What AIC and a later profile need to know of the fit."""
+    scales = sum(each is not None for each in (estimate.residual_variance, estimate.shape))
+    count = len(problem.flat) + len(problem.layout) + scales
+    return {"parameters": count, "seed": int(problem.options.seed)}

@@ -7,19 +7,18 @@ from itertools import combinations
 
 import numpy as np
 
+from mlh_spark.core.family import MAX_SHAPE
 from mlh_spark.core.propagation import MomentMatched
 from mlh_spark.methods.ep import EpLikelihood
 from mlh_spark.methods.gaussian import GaussianLikelihood
 from mlh_spark.methods.layout import Block, Layout
 from mlh_spark.methods.ml import IntegratedLikelihood
+from mlh_spark.methods.parameter_keys import ParameterKey
 from mlh_spark.methods.problem import Parameters, Problem
 from mlh_spark.methods.profile import LikelihoodProfile, ProfiledQuantity
 from mlh_spark.methods.steps import Derivatives, Space, inverse
 
 log = logging.getLogger(__name__)
-
-ParameterKey = tuple[str | int, ...]
-"""("fixed", column), ("sd", level, term), ("cor", level, term, term) or ("residual",)."""
 
 
 class FullGaussianLikelihood:
@@ -63,12 +62,11 @@ def likelihood_profile(
     if problem.family.name == "gaussian":
         full = FullGaussianLikelihood(problem)
         return LikelihoodProfile.of(full, full.space, full.best_for(start.theta))
-    likelihood = (
-        IntegratedLikelihood(problem)
-        if exact
-        else EpLikelihood(problem, MomentMatched(problem.family))
-    )
-    return LikelihoodProfile.of(likelihood, likelihood.space, np.concatenate(start))
+    if exact:
+        integrated = IntegratedLikelihood(problem)
+        return LikelihoodProfile.of(integrated, integrated.space, np.concatenate(start))
+    likelihood = EpLikelihood(problem, MomentMatched(problem.family))
+    return LikelihoodProfile.of(likelihood, likelihood.space, likelihood.pack(start))
 
 
 def profile_intervals(
@@ -81,6 +79,9 @@ def profile_intervals(
         log.info("profile %d of %d: %s", place, len(quantities), names[key])
         if key[0] == "cor" and any(found["sd", key[1], term][0] == 0 for term in key[2:]):
             found[key] = quantity.bounds  # with a variance of 0, every correlation fits alike
+        elif key[0] == "shape":  # the quantity is 1 / shape
+            low, high = profile.interval(quantity, deviate)
+            found[key] = 1 / (high + 1 / MAX_SHAPE), 1 / (low + 1 / MAX_SHAPE) if low else np.inf
         else:
             found[key] = profile.interval(quantity, deviate)
     return found
@@ -93,8 +94,10 @@ def _quantities(problem: Problem, size: int) -> Iterator[tuple[ParameterKey, Pro
     for column, row in enumerate(problem.forest.coordinates.fixed):
         weights = np.append(row, np.zeros(size - count))
         yield ("fixed", column), ProfiledQuantity(partial(_linear, weights, None))
+    first = count + (scale is not None)  # the place of θ
+    thetas = np.eye(size)[:, first : first + len(layout)]
     for block in layout.blocks:
-        level, entries = block.depth - 1, _entries(layout, block, size)
+        level, entries = block.depth - 1, _entries(layout, block, thetas)
         for i, term in enumerate(block.terms):
             variance = partial(_linear, entries[i, i], scale)
             yield ("sd", level, term), ProfiledQuantity(variance, (0, np.inf), variance=True)
@@ -104,12 +107,13 @@ def _quantities(problem: Problem, size: int) -> Iterator[tuple[ParameterKey, Pro
     if scale is not None:
         residual = partial(_exponential, scale)
         yield ("residual",), ProfiledQuantity(residual, (0, np.inf), variance=True)
+    if problem.family.shape is not None:
+        yield ("shape",), ProfiledQuantity(partial(_linear, np.eye(size)[-1], None), (0, np.inf))
 
 
-def _entries(layout: Layout, block: Block, size: int) -> np.ndarray:
-    """(k, k, size) each entry of a block's covariance, as weights on x."""
+def _entries(layout: Layout, block: Block, thetas: np.ndarray) -> np.ndarray:
+    """(k, k, size) each entry of a block's covariance, as weights on x. `thetas` maps x to θ."""
     own = np.ix_(block.terms, block.terms)
-    thetas = np.eye(size)[:, size - len(layout) :]
     return np.stack([layout.to_user(theta)[block.depth - 1][own] for theta in thetas], axis=-1)
 
 

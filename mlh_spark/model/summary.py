@@ -1,24 +1,14 @@
-"""The summary of a fit, as JSON values and as text."""
+"""The summary of a fit, as JSON values."""
 
 import math
 from typing import Any
 
 import numpy as np
 
-from mlh_spark.io.text_table import format_table, format_value
 from mlh_spark.messages import worded
-from mlh_spark.methods import find_method
 from mlh_spark.model.fitted import Fitted
-
-# The headings of what a method may add to a row, as `key` for a coefficient or `sd_key` for an sd.
-EXTRA_COLUMNS = {
-    "std_error": "Std. Error",
-    "lower": "2.5%",
-    "upper": "97.5%",
-    "mc_error": "MC error",
-    "r_hat": "R-hat",
-    "ess": "ESS",
-}
+from mlh_spark.model.inference import aic, bic, two_sided_p_value
+from mlh_spark.model.summary_text import summary_html, summary_text
 
 
 class Summary(dict[str, Any]):
@@ -38,6 +28,8 @@ class Summary(dict[str, Any]):
             converged=fitted.converged,
             rows=fitted.rows,
             log_likelihood=fitted.log_likelihood,
+            aic=aic(fitted),
+            bic=bic(fitted),
             residual_sd=None if variance is None else math.sqrt(variance),
             warnings=[worded(warning) for warning in fitted.warnings],
             fixed=[{"term": t, "estimate": float(b), "std_error": float(s)} for t, b, s in fixed],
@@ -46,78 +38,26 @@ class Summary(dict[str, Any]):
         for part in ("fixed", "levels"):
             for row, more in zip(self[part], fitted.diagnostics.get(part, ()), strict=False):
                 row.update(more)
+        for row in self["fixed"]:
+            _add_test(row, gaussian=variance is not None)
         if "details" in fitted.diagnostics:
             self["details"] = dict(fitted.diagnostics["details"])
         self._link = fitted.family.link_name
 
     def __str__(self) -> str:
-        parts = [self._heading(), self._random_effects()]
-        if self["fixed"]:
-            parts.append(self._fixed_effects())
-        if self["warnings"]:
-            parts.append("\n".join(["Notes:", *(f"- {note}" for note in self["warnings"])]))
-        return "\n\n".join(parts)
+        return summary_text(self, self._link)
 
     __repr__ = __str__
 
-    def _heading(self) -> str:
-        method = find_method(self["method"], self["family"])
-        where = f"engine {self['engine']}" + (f", plan {self['plan']}" if self["plan"] else "")
-        lines = [
-            f"Multilevel model fitted by {method.title} [{method.name}]",
-            f"Formula: {self['formula']}",
-            f"Family:  {self['family']} ({self._link} link)",
-            f"Rows:    {self['rows']:,}  ({where}; {'' if self['converged'] else 'NOT '}converged)",
-        ]
-        if self["log_likelihood"] is not None:
-            kind = "Restricted log-likelihood" if method.name == "reml" else "Log-likelihood"
-            lines.append(f"{kind}: {self['log_likelihood']:,.2f}")
-        for name, value in self.get("details", {}).items():
-            lines.append(f"{name.replace('_', ' ').capitalize()}: {format_value(value)}")
-        return "\n".join(lines)
-
-    def _random_effects(self) -> str:
-        extra = {
-            name: title
-            for key, title in EXTRA_COLUMNS.items()
-            for name in (f"sd_{key}", key)
-            if name in self["levels"][0]
-        }
-        header = ["Level", "Term", "Nodes", "Variance", "Std.Dev.", *extra.values(), "ICC", "Corr"]
-        rows: list[list[object]] = []
-        for level in self["levels"]:
-            for place, (term, sd) in enumerate(zip(level["terms"], level["sd"], strict=True)):
-                name, nodes, icc = (level["name"], level["nodes"], f"{level['icc']:.3f}")
-                if place:
-                    name, nodes, icc = "", "", ""
-                correlations = " ".join(f"{r:5.2f}" for r in level["correlation"][place][:place])
-                more = [_short(key, level[key][place]) for key in extra]
-                rows.append([name, term, nodes, sd**2, sd, *more, icc, correlations])
-        if (sd := self["residual_sd"]) is not None:
-            rows.append(["Residual", "", "", sd**2, sd, *[""] * (len(extra) + 2)])
-        width = len(header) - (not any(row[-1] for row in rows))
-        return "Random effects:\n" + format_table(header[:width], [r[:width] for r in rows], left=2)
-
-    def _fixed_effects(self) -> str:
-        exact_test = self["residual_sd"] is None  # a t value has no agreed degrees of freedom
-        tests = ["z value", "Pr(>|z|)"] if exact_test else ["t value"]
-        extra = [key for key in EXTRA_COLUMNS if key in self["fixed"][0] and key != "std_error"]
-        header = ["", "Estimate", "Std. Error", *tests, *(EXTRA_COLUMNS[key] for key in extra)]
-        rows = []
-        for row in self["fixed"]:
-            ratio = row["estimate"] / row["std_error"]
-            chance = math.erfc(abs(ratio) / math.sqrt(2))
-            test = [f"{ratio:.2f}", "<2e-16" if chance < 2e-16 else f"{chance:.2g}"][: len(tests)]
-            more = [_short(key, row[key]) for key in extra]
-            rows.append([row["term"], row["estimate"], row["std_error"], *test, *more])
-        return "Fixed effects:\n" + format_table(header, rows)
+    def _repr_html_(self) -> str:
+        return summary_html(self, self._link)
 
 
-def _short(key: str, value: float | None) -> object:
-    """A diagnostic, with no more digits than mean something."""
-    styles = {"mc_error": ".2g", "r_hat": ".3f", "ess": ",.0f"}
-    style = styles.get(key.removeprefix("sd_"))
-    return value if value is None or style is None else format(value, style)
+def _add_test(row: dict[str, Any], gaussian: bool) -> None:
+    """A t value has no p-value unless the fit found its degrees of freedom."""
+    df = row.setdefault("df", None) if gaussian else math.inf
+    known = df is not None and row["std_error"] > 0
+    row["p_value"] = two_sided_p_value(row["estimate"] / row["std_error"], df) if known else None
 
 
 def _levels(fitted: Fitted) -> list[dict[str, Any]]:
