@@ -1,4 +1,4 @@
-"""Cells: all the rows that share a path and a covariate pattern, added up."""
+"""Cells: all the rows that share a path in every tree and a covariate pattern, added up."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -36,19 +36,22 @@ class Sums(NamedTuple):
 
 @dataclass(frozen=True)
 class Cells:
-    """Distinct cells in their canonical order: by path, then by an order of the patterns' values.
+    """Distinct cells in their canonical order: by their path in the main tree, by their paths in
+    the other trees, and then by an order of the patterns' values.
 
     The order depends on nothing but the data's content, not on its row order or partitioning.
     """
 
-    paths: Paths
+    paths: Paths  # in the main tree
     pattern: np.ndarray  # (n,) a place in `patterns`
     patterns: Patterns
     sums: Sums
     gaussian: bool
+    crossed: tuple[Paths, ...] = ()  # in the other trees
+    main: int = 0  # the main tree's place among the model's trees
 
     @staticmethod
-    def of(observations: Observations, family: Family) -> "Cells":
+    def of(observations: Observations, family: Family, main: int = 0) -> "Cells":
         design, weight, response = observations.design, observations.weight, observations.response
         sums = Sums(
             rows=observations.count.astype(float),
@@ -57,9 +60,11 @@ class Cells:
             scatter=np.zeros(len(weight)),
             constant=weight * family.log_constant(response, observations.trials),
         )
-        paths = Paths.of(design.keys, design.depth)
-        patterns = Patterns(design.fixed, design.random, design.offset)
-        return Cells(paths, design.pattern, patterns, sums, family.name == "gaussian")._collapse()
+        crossed = list(map(Paths.of, design.keys, design.depth))
+        paths, patterns = crossed.pop(main), Patterns(design.fixed, design.random, design.offset)
+        gaussian = family.name == "gaussian"
+        rows = Cells(paths, design.pattern, patterns, sums, gaussian, tuple(crossed), main)
+        return rows._collapse()
 
     @staticmethod
     def merge(parts: Sequence["Cells"]) -> "Cells":
@@ -72,15 +77,22 @@ class Cells:
             Patterns(*map(np.concatenate, zip(*(part.patterns for part in parts), strict=True))),
             Sums(*map(np.concatenate, zip(*(part.sums for part in parts), strict=True))),
             parts[0].gaussian,
+            tuple(map(Paths.concatenate, zip(*(part.crossed for part in parts), strict=True))),
+            parts[0].main,
         )._collapse()
 
     def __len__(self) -> int:
         return len(self.pattern)
 
     @property
+    def trees(self) -> list[Paths]:
+        """The paths in every tree, in the model's order."""
+        return [*self.crossed[: self.main], self.paths, *self.crossed[self.main :]]
+
+    @property
     def nbytes(self) -> int:
-        arrays = (self.paths.codes, *self.paths.labels, self.pattern, *self.patterns, *self.sums)
-        return sum(array.nbytes for array in arrays)
+        arrays = self.pattern, *self.patterns, *self.sums
+        return sum(paths.nbytes for paths in self.trees) + sum(array.nbytes for array in arrays)
 
     def take(self, index: np.ndarray | slice) -> "Cells":
         """Some of the cells, with only the patterns that they use."""
@@ -88,32 +100,39 @@ class Cells:
         used = np.bincount(pattern, minlength=len(self.patterns.offset)) > 0
         pattern = (np.cumsum(used, dtype=np.int32) - 1)[pattern]
         sums = Sums(*(part[index] for part in self.sums))
-        return Cells(self.paths.take(index), pattern, self.patterns.take(used), sums, self.gaussian)
+        return self._at(index, pattern, self.patterns.take(used), sums)
 
     def compact(self) -> "Cells":
         """Ready to be sent: with only their own labels."""
-        return replace(self, paths=self.paths.compact())
+        crossed = tuple(paths.compact() for paths in self.crossed)
+        return replace(self, paths=self.paths.compact(), crossed=crossed)
 
     def split(self, bucket: np.ndarray) -> Iterator[tuple[int, "Cells"]]:
         for number, index in places_by_bucket(bucket):
             yield number, self.take(index).compact()
+
+    def _at(
+        self, index: np.ndarray | slice, pattern: np.ndarray, patterns: Patterns, sums: Sums
+    ) -> "Cells":
+        """Cells with the paths of those at `index`."""
+        paths, *crossed = (paths.take(index) for paths in (self.paths, *self.crossed))
+        return Cells(paths, pattern, patterns, sums, self.gaussian, tuple(crossed), self.main)
 
     def _collapse(self) -> "Cells":
         if not len(self):
             return self
         first_pattern, renumbered = distinct_values(np.column_stack(self.patterns))
         pattern = renumbered[self.pattern]
-        sizes = [len(labels) + 1 for labels in self.paths.labels]
-        first, cell = distinct_rows(
-            [*(self.paths.codes + 1), pattern], [*sizes, len(first_pattern)]
-        )
+        trees = self.paths, *self.crossed
+        codes = [row + 1 for paths in trees for row in paths.codes]
+        sizes = [len(labels) + 1 for paths in trees for labels in paths.labels]
+        first, cell = distinct_rows([*codes, pattern], [*sizes, len(first_pattern)])
         sums = Sums(*(np.bincount(cell, part, len(first)) for part in self.sums))
         if self.gaussian:
             gap = self.sums.total / self.sums.size - (sums.total / sums.size)[cell]
             between = np.bincount(cell, self.sums.size * gap**2, len(first))
             sums = sums._replace(scatter=sums.scatter + between)
-        patterns = self.patterns.take(first_pattern)
-        return Cells(self.paths.take(first), pattern[first], patterns, sums, self.gaussian)
+        return self._at(first, pattern[first], self.patterns.take(first_pattern), sums)
 
 
 def distinct_values(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -29,7 +29,7 @@ class Assignment:
 
     def mark(self, observations: Observations) -> Observations:
         design = observations.design
-        marked = (design.depth < self.levels) & (not self.binomial)
+        marked = (design.depth[0] < self.levels) & (not self.binomial)
         pairs = np.column_stack([design.pattern, np.where(marked, observations.response, 0)])
         first, pattern = distinct_values(pairs)
         old = design.pattern[first]

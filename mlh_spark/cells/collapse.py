@@ -14,6 +14,7 @@ from mlh_spark.core.families import FAMILIES
 from mlh_spark.encoding.frame import Frame
 from mlh_spark.encoding.frozen import Encoding
 from mlh_spark.encoding.prepare import Prepared
+from mlh_spark.errors import InputError
 from mlh_spark.io.options import Conventions
 
 Collapse = Callable[[pa.Table], Cells]
@@ -24,14 +25,20 @@ class Collapser:
     encoding: Encoding
     conventions: Conventions
     assignment: Assignment | None = None  # of coarse rows; a table's cells are then marked for it
+    main_tree: int = 0
 
     @staticmethod
     def of(prepared: Prepared, conventions: Conventions, seed: int) -> "Collapser":
         encoding, assignment = prepared.encoding, None
         if encoding.spec.coarse == "random":
+            if encoding.crossed:
+                raise InputError(
+                    "--coarse random is for one hierarchy, and the formula has several; "
+                    "use --coarse keep or --coarse drop"
+                )
             widths = DesignFactors.of(prepared).coordinates(encoding).widths
             assignment = Assignment(widths, encoding.family == "binomial", seed)
-        return Collapser(encoding, conventions, assignment)
+        return Collapser(encoding, conventions, assignment, prepared.main_tree)
 
     def __call__(self, table: pa.Table) -> Cells:
         family, rows = FAMILIES[self.encoding.family], self.encoding.max_patterns
@@ -39,7 +46,7 @@ class Collapser:
         observed = (self.encoding.observe(part, self.conventions) for part in slices)
         if self.assignment:
             observed = (self.assignment.mark(observations) for observations in observed)
-        return Cells.merge([Cells.of(observations, family) for observations in observed])
+        return Cells.merge([Cells.of(seen, family, self.main_tree) for seen in observed])
 
     def gather(self, tally: Frame) -> Cells:
         """All the cells, in this process. The caller has checked that they fit."""
@@ -69,13 +76,13 @@ class DesignFactors(NamedTuple):
         return DesignFactors(prepared.fixed_qr, random)
 
     def coordinates(self, encoding: Encoding) -> Coordinates:
-        widths = (0, *(level.width for level in encoding.levels))
-        return Coordinates(widths, np.linalg.inv(self.fixed), np.linalg.inv(self.random))
+        trees = tuple(tree.widths for tree in encoding.hierarchy.trees)
+        return Coordinates(trees, np.linalg.inv(self.fixed), np.linalg.inv(self.random))
 
 
 def cells_bytes(prepared: Prepared, distinct_rows: int) -> int:
     """The most memory that the cells can take, from the size of the tally."""
     encoding = prepared.encoding
     columns = len(encoding.fixed_names) + len(encoding.random_names) + 1
-    each = 45 + 4 * len(encoding.key_columns)
+    each = 44 + sum(1 + 4 * len(tree.key_columns) for tree in encoding.hierarchy.trees)
     return distinct_rows * each + min(prepared.patterns, distinct_rows) * 8 * columns

@@ -8,7 +8,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from mlh_spark.arrays.buffers import to_arrow, to_numpy
-from mlh_spark.core.hashing import hash_texts, mix
+from mlh_spark.arrays.label_hashes import hash_labels
+from mlh_spark.core.hashing import mix
 
 ABSENT = -1
 
@@ -39,6 +40,10 @@ class Paths:
 
     def __len__(self) -> int:
         return len(self.depth)
+
+    @property
+    def nbytes(self) -> int:
+        return sum(array.nbytes for array in (self.codes, *self.labels))
 
     def take(self, index: np.ndarray | slice) -> "Paths":
         codes = self.codes[:, index] if isinstance(index, slice) else self.codes.take(index, axis=1)
@@ -78,6 +83,14 @@ class Paths:
         differs = np.ones(len(self), bool)
         differs[1:] = (self.codes[:width, 1:] != self.codes[:width, :-1]).any(axis=0)
         return differs
+
+
+def hash_paths(trees: Sequence[Paths]) -> np.ndarray:
+    """One hash of each row's paths in all trees."""
+    hashes = trees[0].hashes(len(trees[0].labels))
+    for paths in trees[1:]:
+        hashes = mix(hashes) ^ paths.hashes(len(paths.labels))
+    return hashes
 
 
 class PathIndex:
@@ -124,12 +137,3 @@ def _sorted_distinct(labels: pa.Array) -> pa.Array:
 
 def _translate(codes: np.ndarray, old: pa.Array, new: pa.Array) -> np.ndarray:
     return np.append(to_numpy(pc.index_in(old, new), ABSENT), np.int32(ABSENT))[codes]
-
-
-def hash_labels(labels: pa.Array) -> np.ndarray:
-    """A hash for each label, and a last one of 0 for the code −1 of a missing label."""
-    if not len(labels):
-        return np.zeros(1, np.uint64)
-    _, offsets, text = labels.buffers()
-    bounds = np.frombuffer(offsets, np.int32, len(labels) + 1, 4 * labels.offset)
-    return np.append(hash_texts(np.frombuffer(text, np.uint8), bounds), np.uint64(0))

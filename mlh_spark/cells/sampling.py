@@ -3,6 +3,7 @@
 import numpy as np
 
 from mlh_spark.cells.cells import Cells
+from mlh_spark.cells.paths import hash_paths
 from mlh_spark.core.hashing import hash_rows, mix
 from mlh_spark.errors import InputError
 
@@ -10,9 +11,9 @@ ROUNDING = 1e-9  # the relative error of a sum of weights
 
 
 def cell_keys(cells: Cells) -> np.ndarray:
-    """A hash of each cell's path and covariates, which no other cell has a part in."""
+    """A hash of each cell's paths and covariates, which no other cell has a part in."""
     covariates = hash_rows(np.column_stack(cells.patterns))[cells.pattern]
-    return mix(cells.paths.hashes(len(cells.paths.labels))) ^ covariates
+    return mix(hash_paths(cells.trees)) ^ covariates
 
 
 def whole_numbers(amounts: np.ndarray, action: str) -> np.ndarray:

@@ -19,9 +19,15 @@ class Coordinates(NamedTuple):
     So the user's coefficients are `fixed` · β, and the user's effects `random` · φ.
     """
 
-    widths: tuple[int, ...]  # how many key columns name a node of each depth, the root's 0 first
+    trees: tuple[tuple[int, ...], ...]  # the `TreeSpec.widths` of each
     fixed: np.ndarray  # (p, p)
     random: np.ndarray  # (q, q)
+
+    @property
+    def widths(self) -> tuple[int, ...]:
+        """For one tree: how many key columns name a node of each depth, the root's 0 first."""
+        (widths,) = self.trees
+        return widths
 
 
 class Nodes(NamedTuple):
@@ -32,7 +38,10 @@ class Nodes(NamedTuple):
 
 
 class CellStatistics(NamedTuple):
-    """Facts about the data that add up over its parts."""
+    """Facts about the data that add up over its parts.
+
+    With several trees, "depth" is a level's number, and a row sits where it does in the main tree.
+    """
 
     nodes: np.ndarray  # (depths,) nodes of each depth
     rows: np.ndarray  # (depths,) input rows that sit at each depth
@@ -41,6 +50,7 @@ class CellStatistics(NamedTuple):
     constant: float
     columns: np.ndarray  # (p,) Σ size · x of each of the solver's columns
     exposure: float  # Σ size · exp(offset)
+    reaching: np.ndarray  # (2, depths) the rows, and their size, whose path names each level
     reach: np.ndarray  # (p,) the largest |x| of each of the solver's columns
 
     def merge(self, other: "CellStatistics") -> "CellStatistics":
@@ -138,6 +148,15 @@ def _cell_statistics(tree: Tree, cells: Cells, coordinates: Coordinates) -> Cell
         exposure += size @ np.exp(np.clip(groups.offset, -MAX_EXPONENT, MAX_EXPONENT))
         reach = np.maximum(reach, np.abs(groups.fixed).max(axis=0, initial=0))
     rows, size = (np.bincount(cells.paths.depth, part, depths) for part in (sums.rows, sums.size))
+    reaching = np.cumsum(np.array([rows, size])[:, ::-1], axis=1)[:, ::-1]
     return CellStatistics(
-        nodes, rows, size, sums.scatter.sum(), sums.constant.sum(), columns, exposure, reach
+        nodes,
+        rows,
+        size,
+        sums.scatter.sum(),
+        sums.constant.sum(),
+        columns,
+        exposure,
+        reaching,
+        reach,
     )

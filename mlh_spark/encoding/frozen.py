@@ -1,7 +1,7 @@
 """The encoding that a fit freezes: from a table of raw columns to its design."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -18,12 +18,12 @@ from mlh_spark.encoding.specification import Specification
 from mlh_spark.encoding.validator import RowValidator, subject
 from mlh_spark.errors import InputError
 from mlh_spark.formula.design import Categories, DesignColumn, design_columns, design_matrix
-from mlh_spark.formula.hierarchy import Hierarchy, LevelSpec, build_hierarchy
-from mlh_spark.formula.parse import Grouping
+from mlh_spark.formula.hierarchy import Hierarchy, LevelSpec, Trees, build_hierarchy
 from mlh_spark.formula.terms import Variable
 from mlh_spark.io.options import Conventions
 
 MAX_TABLE_VALUES = 2**27  # patterns × design columns of one table: 1 GiB
+STORED_OPTIONS = ("formula", "family", "trials", "weights", "positive", "coarse", "bad_rows")
 
 
 class Predictors(NamedTuple):
@@ -49,7 +49,7 @@ class Encoding:
     """All that a fit learned about its columns. It treats each row without regard to the others."""
 
     spec: Specification
-    groupings: tuple[Grouping, ...]  # from the top down
+    trees: Trees
     factors: Mapping[Variable, Factor] = field(default_factory=dict)
     outcomes: BinaryLabels | None = None
     numeric_keys: tuple[str, ...] = ()  # key columns in which `NA` is missing
@@ -74,7 +74,7 @@ class Encoding:
 
     @cached_property
     def hierarchy(self) -> Hierarchy:
-        return build_hierarchy(self.spec.parsed, self.groupings, self.categories)
+        return build_hierarchy(self.spec.parsed, self.trees, self.categories)
 
     @property
     def fixed_names(self) -> list[str]:
@@ -91,6 +91,11 @@ class Encoding:
     @property
     def levels(self) -> list[LevelSpec]:
         return self.hierarchy.levels
+
+    @property
+    def crossed(self) -> bool:
+        """Whether there are several trees."""
+        return len(self.trees) > 1
 
     @property
     def max_patterns(self) -> int:
@@ -154,8 +159,8 @@ class Encoding:
 
     def to_json(self) -> dict[str, Any]:
         """Plain data. The names and levels follow from the rest, and guard against damage."""
-        return asdict(self.spec) | {
-            "groupings": [list(grouping) for grouping in self.groupings],
+        return {option: getattr(self.spec, option) for option in STORED_OPTIONS} | {
+            "trees": [list(map(list, tree)) for tree in self.trees],
             "factors": {
                 variable.text: {"labels": list(factor.labels), "numeric": factor.numeric}
                 for variable, factor in self.factors.items()
@@ -166,7 +171,10 @@ class Encoding:
             "fixed_names": self.fixed_names,
             "random_names": self.random_names,
             "key_columns": list(self.key_columns),
-            "levels": [asdict(level) for level in self.levels],
+            "levels": [
+                {"name": one.name, "width": one.width, "blocks": one.blocks, "tree": one.tree}
+                for one in self.levels
+            ],
         }
 
     @classmethod
@@ -185,8 +193,7 @@ class Encoding:
     @classmethod
     def _restore(cls, stored: Any) -> "Encoding":
         """Coerce each value to its type, so that one of another type no longer equals it."""
-        options = ("formula", "family", "trials", "weights", "positive", "coarse", "bad_rows")
-        spec = Specification(*(stored[option] for option in options))
+        spec = Specification(**{option: stored[option] for option in STORED_OPTIONS})
         spec.check()
         factors = {}
         for variable in spec.parsed.variables:
@@ -199,10 +206,12 @@ class Encoding:
         outcomes = None
         if spec.positive is not None:
             outcomes = BinaryLabels(*(str(stored["outcomes"][key]) for key in BinaryLabels._fields))
-        groupings = sorted(spec.parsed.groupings, key=lambda g: stored["groupings"].index(list(g)))
+        trees = tuple(tuple(map(tuple, tree)) for tree in stored["trees"])
+        if not all(trees) or sorted(sum(trees, ())) != sorted(spec.parsed.groupings):
+            raise ValueError("its trees are not those of its formula")
         numeric_keys = [n for n in spec.parsed.grouping_columns if n in stored["numeric_keys"]]
         dropped = [place for place in stored["dropped"] if isinstance(place, int)]
-        return cls(spec, tuple(groupings), factors, outcomes, tuple(numeric_keys), tuple(dropped))
+        return cls(spec, trees, factors, outcomes, tuple(numeric_keys), tuple(dropped))
 
     def _read_predictors(self, validator: RowValidator) -> tuple[Keys, CovariateValues]:
         formula = self.spec.parsed
@@ -237,10 +246,11 @@ class Encoding:
                 f"design columns are more than the {MAX_TABLE_VALUES:,} values that one table may "
                 "take; round the continuous covariates, or make a large factor a level: (1 | id)"
             )
-        depth = path_depths(validator, keys, self.hierarchy)
+        trees = self.hierarchy.trees
+        depth = np.array([path_depths(validator, keys, tree)[rows] for tree in trees])
         return Design(
-            keys=path_keys(keys, self.hierarchy, depth, rows),
-            depth=depth[rows],
+            keys=[path_keys(keys, *pair, rows) for pair in zip(trees, depth, strict=True)],
+            depth=depth,
             pattern=patterns.index,
             fixed=design_matrix(self.fixed_columns, patterns.values, len(patterns)),
             random=design_matrix(self.hierarchy.columns, patterns.values, len(patterns)),

@@ -5,10 +5,12 @@ from collections.abc import Collection, Mapping, Sequence
 import numpy as np
 import pyarrow as pa
 
+from mlh_spark.arrays.label_hashes import distinct_sketch, hash_labels
+from mlh_spark.core.hashing import mix
 from mlh_spark.encoding.problems import RowProblem
 from mlh_spark.encoding.validator import RowValidator
 from mlh_spark.encoding.values import INEXACT_LABEL, NO_NUMBER, Labels, matches, read_labels
-from mlh_spark.formula.hierarchy import Hierarchy
+from mlh_spark.formula.hierarchy import TreeSpec
 
 Keys = Mapping[str, Labels]
 
@@ -32,14 +34,14 @@ def leave_out_coarse(validator: RowValidator, keys: Keys) -> None:
     validator.flag(coarse & validator.usable, problem)
 
 
-def path_depths(validator: RowValidator, keys: Keys, hierarchy: Hierarchy) -> np.ndarray:
+def path_depths(validator: RowValidator, keys: Keys, tree: TreeSpec) -> np.ndarray:
     """How many levels each row names. A path ends above the first level that lacks any column."""
-    named = [keys[name].codes >= 0 for name in hierarchy.key_columns]
+    named = [keys[name].codes >= 0 for name in tree.key_columns]
     if all(column.all() for column in named):
-        return np.full(validator.size, len(hierarchy.levels), np.int32)
+        return np.full(validator.size, len(tree.levels), np.int32)
     depth = np.zeros(validator.size, np.int32)
     reached, start = np.ones(validator.size, bool), 0
-    for level in hierarchy.levels:
+    for level in tree.levels:
         complete = np.logical_and.reduce(named[start : level.width])
         gap = reached & ~complete & np.logical_or.reduce(named[start:])
         advice = "such a path ends above this level, and the rest of its labels are not used"
@@ -53,12 +55,21 @@ def path_depths(validator: RowValidator, keys: Keys, hierarchy: Hierarchy) -> np
 
 
 def path_keys(
-    keys: Keys, hierarchy: Hierarchy, depth: np.ndarray, rows: np.ndarray | slice
+    keys: Keys, tree: TreeSpec, depth: np.ndarray, rows: np.ndarray | slice
 ) -> list[pa.DictionaryArray]:
-    """The key columns of some rows, from the top down, null past each row's depth."""
+    """The key columns of some rows, from the top down, null past those rows' `depth`."""
     arrays: list[pa.DictionaryArray] = []
-    for number, level in enumerate(hierarchy.levels):
-        reached = depth[rows] > number
-        for name in hierarchy.key_columns[len(arrays) : level.width]:
+    for number, level in enumerate(tree.levels):
+        reached = depth > number
+        for name in tree.key_columns[len(arrays) : level.width]:
             arrays.append(keys[name]._replace(codes=keys[name].codes[rows]).array(reached))
     return arrays
+
+
+def path_sketch(keys: Keys, tree: TreeSpec, rows: np.ndarray | slice) -> np.ndarray:
+    """A mergeable sketch of how many distinct paths some rows have in a tree."""
+    hashes = np.zeros(1, np.uint64)
+    for name in tree.key_columns:
+        labels = keys[name].dictionary.cast(pa.string())
+        hashes = mix(hashes ^ hash_labels(labels)[keys[name].codes[rows]])
+    return distinct_sketch(hashes)

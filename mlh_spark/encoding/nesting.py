@@ -1,86 +1,82 @@
-"""Put a formula's groupings in order from the top down, asking the data where it must."""
+"""Split a formula's groupings into trees, asking the data where the formula does not say."""
 
-from functools import cache, cmp_to_key, partial
-from itertools import pairwise
+from collections.abc import Sequence
+from functools import cmp_to_key
+from itertools import combinations, pairwise, permutations
 
-import pyarrow as pa
-
-from mlh_spark.arrays.buffers import to_arrow
 from mlh_spark.encoding.frame import Frame
 from mlh_spark.encoding.frozen import Encoding
+from mlh_spark.encoding.key_relations import KeyRelations
 from mlh_spark.errors import InputError
+from mlh_spark.formula.design import DesignColumn, design_columns
+from mlh_spark.formula.hierarchy import Trees
 from mlh_spark.formula.parse import Grouping
-from mlh_spark.formula.syntax import Name, render
-from mlh_spark.io.options import Conventions
 
 
-def nested_groupings(tally: Frame, encoding: Encoding) -> tuple[Grouping, ...]:
-    """The groupings, each nested in the one before. Crossed ones are refused."""
-    by_size = sorted(encoding.groupings, key=len)
+def split_into_trees(tally: Frame, encoding: Encoding) -> Trees:
+    """One tree if each grouping is nested in another, and otherwise several crossed ones.
+
+    The trees are in the order in which the formula first names them.
+    """
+    groupings = encoding.spec.parsed.groupings
+    by_size = sorted(groupings, key=len)
     if all(set(upper) < set(lower) for upper, lower in pairwise(by_size)):
-        return tuple(by_size)
-    names = encoding.spec.parsed.grouping_columns
-    schema = pa.schema([(f"key{place}", pa.string()) for place in range(len(names))])
-    keys = tally.map(partial(_usable_keys, encoding, tally.conventions, schema), schema)
-    paths = keys.tally(schema.names)
-
-    @cache
-    def groups(grouping: frozenset[str], known: frozenset[str]) -> int:
-        """How many groups there are among the rows that have all the `known` columns."""
-        columns = {name: schema.names[names.index(name)] for name in sorted(known)}
-        chosen = paths.select(list(columns.values()))
-        complete = chosen.map(pa.Table.drop_null, chosen.schema)
-        if len(grouping) == len(names):
-            return complete.count()  # the paths are distinct already
-        return _distinct(complete, [columns[name] for name in sorted(grouping)])
-
-    def within(lower: Grouping, upper: Grouping) -> bool:
-        """Whether each group of `lower` lies in one group of `upper`."""
-        own, both = frozenset(lower), frozenset(lower + upper)
-        return own == both or groups(own, both) == groups(both, both)
+        return (tuple(by_size),)
+    relations = KeyRelations(tally, encoding)
 
     def compare(first: Grouping, second: Grouping) -> int:
-        return 0 if within(first, second) else -1  # sorting only asks whether first < second
+        return 0 if relations.within(first, second) else -1  # sorting only asks for first < second
 
     try:
-        ordered = sorted(by_size, key=cmp_to_key(compare))
-        for upper, lower in pairwise(ordered):
-            if not within(lower, upper):
-                raise _crossed(*sorted((upper, lower), key=by_size.index))
+        if not relations.plainly_crossed:
+            ordered = sorted(by_size, key=cmp_to_key(compare))
+            if all(relations.within(lower, upper) for upper, lower in pairwise(ordered)):
+                return (tuple(ordered),)
+        trees = _joined(_as_written(groupings), relations)
+        trees.sort(key=lambda tree: min(map(groupings.index, tree)))
+        _refuse_twins(trees, relations, encoding)
     finally:
-        paths.release()
-    return tuple(ordered)
+        relations.release()
+    return tuple(map(tuple, trees))
 
 
-def _usable_keys(
-    encoding: Encoding, conventions: Conventions, schema: pa.Schema, table: pa.Table
-) -> pa.Table:
-    reading = encoding.read(table, conventions)
-    usable = to_arrow(reading.validator.usable)
-    keys = [labels.array().filter(usable).cast(pa.string()) for labels in reading.keys.values()]
-    return pa.Table.from_arrays(keys, schema=schema)
+def _as_written(groupings: Sequence[Grouping]) -> list[list[Grouping]]:
+    """The runs of groupings in which each adds columns to the one before, as `a/b/c` gives."""
+    trees: list[list[Grouping]] = []
+    for grouping in groupings:
+        if not (trees and set(trees[-1][-1]) < set(grouping)):
+            trees.append([])
+        trees[-1].append(grouping)
+    return trees
 
 
-def _distinct(frame: Frame, names: list[str]) -> int:
-    tally = frame.tally(names)
-    try:
-        return tally.count()
-    finally:
-        tally.release()
+def _joined(trees: list[list[Grouping]], relations: KeyRelations) -> list[list[Grouping]]:
+    """Hang a tree below another wherever that is the same model. Fewer trees are solved faster."""
+
+    def fits_below(lower: list[Grouping], upper: list[Grouping]) -> bool:
+        above = tuple(dict.fromkeys(name for grouping in upper for name in grouping))
+        return relations.within(lower[0], above) and relations.known_with(lower[0], above)
+
+    def distance(pair: tuple[list[Grouping], list[Grouping]]) -> int:
+        """A tree goes below the finest one that it can, so that others can still go above that."""
+        others = (tree for tree in trees if tree not in pair)
+        return sum(fits_below(pair[1], tree) and fits_below(tree, pair[0]) for tree in others)
+
+    while pairs := [pair for pair in permutations(trees, 2) if fits_below(pair[1], pair[0])]:
+        upper, lower = min(pairs, key=distance)
+        trees = [upper + lower if tree is upper else tree for tree in trees if tree is not lower]
+    return trees
 
 
-def _crossed(first: Grouping, second: Grouping) -> InputError:
-    def spelled(names: Grouping) -> str:
-        return ":".join(render(Name(name)) for name in names)
+def _refuse_twins(trees: list[list[Grouping]], relations: KeyRelations, encoding: Encoding) -> None:
+    def effects(grouping: Grouping) -> set[DesignColumn]:
+        terms = (term for term in encoding.spec.parsed.random if term.grouping == grouping)
+        return {c for term in terms for c in design_columns(term.effects, encoding.categories)}
 
-    a, b, rest = (
-        spelled(first),
-        spelled(second),
-        spelled(tuple(n for n in second if n not in first)),
-    )
-    return InputError(
-        f"{a!r} and {b!r} are crossed: each has groups that occur with several of the other's, "
-        f"and only nested terms can be fitted. Use their pairs as a level, (1 | {a}:{rest}); for "
-        "two hierarchies, the pyramid (1 | page1:ad1/page2:ad2); or, if the labels start again "
-        f"under each parent, (1 | {a}/{rest})"
-    )
+    for first, second in combinations(trees, 2):
+        for a, b in ((a, b) for a in first for b in second if effects(a) & effects(b)):
+            if relations.same_groups(a, b):
+                raise InputError(
+                    f"{':'.join(a)!r} and {':'.join(b)!r} make the same groups, so their variances "
+                    "cannot be told apart; leave one of them out of the formula"
+                )

@@ -10,8 +10,8 @@ import pyarrow as pa
 class Design:
     """The predictors of n rows, which share u covariate patterns."""
 
-    keys: list[pa.DictionaryArray]  # a column per hierarchy key, top first; null past `depth`
-    depth: np.ndarray  # (n,) how many levels the row's path names; 0 is the root
+    keys: list[list[pa.DictionaryArray]]  # each tree's key columns, top first; null past `depth`
+    depth: np.ndarray  # (trees, n) how many of a tree's levels the row's path names; 0 is the root
     pattern: np.ndarray  # (n,) the row's place in the three tables below
     fixed: np.ndarray  # (u, p) fixed-effect columns, in the user's units
     random: np.ndarray  # (u, q) the random-effect terms of all levels together

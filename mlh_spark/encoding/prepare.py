@@ -10,15 +10,17 @@ from itertools import compress
 import numpy as np
 import pyarrow as pa
 
+from mlh_spark.arrays.label_hashes import distinct_count
 from mlh_spark.encoding.frame import Frame
 from mlh_spark.encoding.frozen import Encoding, model_columns
-from mlh_spark.encoding.nesting import nested_groupings
+from mlh_spark.encoding.nesting import split_into_trees
 from mlh_spark.encoding.profiling import arrange, first_encoding
 from mlh_spark.encoding.redundancy import reduce_design
 from mlh_spark.encoding.row_statistics import RowStatistics, row_statistics
 from mlh_spark.encoding.specification import Specification
 from mlh_spark.encoding.validator import subject
 from mlh_spark.errors import InputError
+from mlh_spark.formula.hierarchy import Trees
 
 __all__ = ["Encoding", "Prepared", "Specification", "needed_columns", "prepare"]
 
@@ -34,6 +36,12 @@ class Prepared:
     response_mean: float  # of one trial
     fixed_qr: np.ndarray  # (p, p) upper triangular R with R'R = X'WX / ΣW; positive diagonal
     random_qr: np.ndarray  # (q, q) likewise; a zero row where levels' terms are collinear
+    leaves: tuple[int, ...] = ()  # with several trees, about how many distinct paths each has
+
+    @property
+    def main_tree(self) -> int:
+        """The tree with the most leaves, by which the cells are sorted and partitioned."""
+        return int(np.argmax(self.leaves or [0]))
 
 
 def needed_columns(spec: Specification, schema: pa.Schema) -> list[str]:
@@ -42,11 +50,14 @@ def needed_columns(spec: Specification, schema: pa.Schema) -> list[str]:
     return model_columns(spec.observed_names, schema)
 
 
-def prepare(tally: Frame, spec: Specification) -> Prepared:
-    """Apply the input rules to all rows, and freeze how the formula encodes them."""
+def prepare(tally: Frame, spec: Specification, trees: Trees | None = None) -> Prepared:
+    """Apply the input rules to all rows, and freeze how the formula encodes them.
+
+    `trees` keeps an earlier split of the same groupings, whatever these rows would suggest.
+    """
     needed_columns(spec, tally.schema)
     encoding, warnings = first_encoding(tally, spec)
-    encoding = replace(encoding, groupings=nested_groupings(tally, encoding))
+    encoding = replace(encoding, trees=trees or split_into_trees(tally, encoding))
     totals = _totals(tally, encoding)
     _check_rows(encoding, totals)
     if not all(seen.all() for seen in totals.seen.values()):
@@ -61,6 +72,7 @@ def prepare(tally: Frame, spec: Specification) -> Prepared:
         response_mean=totals.response.mean,
         fixed_qr=reduced.fixed_qr,
         random_qr=reduced.random_qr,
+        leaves=tuple(map(distinct_count, totals.paths)),
     )
 
 
@@ -77,11 +89,12 @@ def _check_rows(encoding: Encoding, totals: RowStatistics) -> None:
     if not totals.rows:
         reasons = totals.problems.warnings(outcome="") or [f"column {spec.weights!r} is always 0"]
         raise InputError(f"no row can be used: {'; '.join(reasons)}")
-    if totals.depth < len(encoding.levels):
-        raise InputError(
-            f"no row's path reaches level {encoding.levels[totals.depth].name!r}: "
-            "it is missing wherever the levels above it are known"
-        )
+    for tree, depth in zip(encoding.hierarchy.trees, totals.depth, strict=True):
+        if depth < len(tree.levels):
+            raise InputError(
+                f"no row's path reaches level {tree.levels[depth].name!r}: "
+                "it is missing wherever the levels above it are known"
+            )
     value, name = totals.response.low, subject(spec.parsed.response[0])
     if value < totals.response.high:
         return

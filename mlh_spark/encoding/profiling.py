@@ -132,7 +132,7 @@ def first_encoding(tally: Frame, spec: Specification) -> tuple[Encoding, list[st
     outcomes = None
     if labelled:
         outcomes = _outcomes(spec, table_profile.profiles[response.name], tally.conventions)
-    return Encoding(spec, formula.groupings, factors, outcomes, tuple(numeric_keys)), warnings
+    return Encoding(spec, (formula.groupings,), factors, outcomes, tuple(numeric_keys)), warnings
 
 
 def arrange(variable: Variable, labels: Sequence[str], numeric: bool, decimal: str) -> Factor:

@@ -8,7 +8,7 @@ import pyarrow as pa
 from mlh_spark.arrays.qr_factors import merge_qr_factors, qr_factor
 from mlh_spark.encoding.covariates import CovariateValues
 from mlh_spark.encoding.frozen import Encoding
-from mlh_spark.encoding.keys import path_depths
+from mlh_spark.encoding.keys import path_depths, path_sketch
 from mlh_spark.encoding.problems import RowProblems
 from mlh_spark.formula.design import INTERCEPT, DesignColumn, design_matrix
 from mlh_spark.formula.terms import Variable
@@ -53,7 +53,8 @@ class RowStatistics:
     input_rows: int
     rows: int
     patterns: int  # a pattern counts once for each table that has it
-    depth: int  # of the longest path
+    depth: np.ndarray  # (trees,) of the longest path
+    paths: list[np.ndarray]  # with several trees, a sketch of each one's distinct paths
     response: ResponseMoments  # per trial, weighted by weight × trials
     seen: dict[Variable, np.ndarray]  # which categories occur
     qr_factors: list[np.ndarray]  # of the fixed, the random and the plain columns
@@ -64,7 +65,8 @@ class RowStatistics:
             input_rows=self.input_rows + other.input_rows,
             rows=self.rows + other.rows,
             patterns=self.patterns + other.patterns,
-            depth=max(self.depth, other.depth),
+            depth=np.maximum(self.depth, other.depth),
+            paths=list(map(np.minimum, self.paths, other.paths)),
             response=self.response.merge(other.response),
             seen={variable: seen | other.seen[variable] for variable, seen in self.seen.items()},
             qr_factors=list(map(merge_qr_factors, self.qr_factors, other.qr_factors)),
@@ -79,7 +81,8 @@ def plain_variables(encoding: Encoding) -> list[Variable]:
 def row_statistics(encoding: Encoding, conventions: Conventions, table: pa.Table) -> RowStatistics:
     validator, keys, patterns, responses = encoding.read(table, conventions)
     rows = slice(None) if validator.usable.all() else validator.usable
-    depth = path_depths(validator, keys, encoding.hierarchy)[rows]
+    trees = encoding.hierarchy.trees
+    depth = [path_depths(validator, keys, tree)[rows].max(initial=0) for tree in trees]
     response, trials, weight = (values[rows] for values in responses)
     mass = weight
     if encoding.family == "binomial":
@@ -93,7 +96,8 @@ def row_statistics(encoding: Encoding, conventions: Conventions, table: pa.Table
         input_rows=int(validator.count.sum()),
         rows=int(validator.count[rows].sum()),
         patterns=len(patterns),
-        depth=int(depth.max(initial=0)),
+        depth=np.array(depth),
+        paths=[path_sketch(keys, tree, rows) for tree in trees if encoding.crossed],
         response=ResponseMoments.of(response, mass),
         seen={
             variable: np.bincount(patterns.values[variable], minlength=len(factor.labels)) > 0

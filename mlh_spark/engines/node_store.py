@@ -103,7 +103,8 @@ class NodeStore:
     def _read(self, spark: "SparkSession | None") -> Frame:
         """Open the stored table, and check that it is the one that was written."""
         assert self._stored is not None
-        schema, path = node_schema(len(self.fitted.encoding.key_columns)), self._location()
+        encoding = self.fitted.encoding
+        schema, path = node_schema(len(encoding.key_columns), encoding.crossed), self._location()
         try:
             frame = open_frame(path, engine="spark" if spark else "local").select(schema.names)
             if spark is None:

@@ -55,6 +55,8 @@ def planned(
 
 def _plan_locally(tally: Frame, spec: Specification, seed: int) -> Planned:
     prepared = prepare(tally, spec)
+    if prepared.encoding.crossed:
+        raise InputError("the formula's groupings are crossed, and only nested ones can be fitted")
     needed = WORKING_COPIES * cells_bytes(prepared, tally.count())
     if needed > usable_memory():
         raise InputError(

@@ -22,6 +22,7 @@ AMOUNT_NAMES = {
 def effects_schema(fitted: Fitted) -> pa.Schema:
     """A key column keeps its name, with `key_` before it where that name is one of the others."""
     head = [("level", pa.string()), ("depth", pa.int32())]
+    head += [("tree", pa.int32())] * fitted.encoding.crossed
     numbers = [name for pair in MOMENTS for name in pair] + [*AMOUNT_NAMES[fitted.family.name]]
     tail = [("term", pa.string())] + [(name, pa.float64()) for name in numbers]
     taken = {name for name, _ in head + tail}
@@ -48,10 +49,18 @@ def effects(fitted: Fitted, nodes: pa.Table) -> pa.Table:
         half = product(basis[..., None], read_stack(nodes[covariance_name], len(basis), len(basis)))
         sd = np.sqrt(np.maximum((half * basis[..., None]).sum(axis=1), 0))
         moments += [to_arrow(mean[term, node]), to_arrow(sd[term, node])]
-    chosen = nodes.select(["depth", *key_names(len(encoding.key_columns)), *AMOUNTS])
-    chosen = chosen.take(to_arrow(node))
+    chosen = nodes.select([*key_names(len(encoding.key_columns)), *AMOUNTS]).take(to_arrow(node))
+    places = np.array(
+        [
+            (depth, level.tree)
+            for tree in encoding.hierarchy.trees
+            for depth, level in enumerate(tree.levels, 1)
+        ],
+        np.int32,
+    )
     columns = [
         strings([level.name for level in encoding.levels]).take(to_arrow(depths[node] - 1)),
+        *(to_arrow(place[depths[node] - 1]) for place in places.T[: 1 + encoding.crossed]),
         *chosen.drop_columns(list(AMOUNTS)).columns,
         strings(encoding.random_names).take(to_arrow(term)),
         *moments,

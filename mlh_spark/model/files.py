@@ -14,12 +14,14 @@ from typing import Any, NamedTuple
 
 from mlh_spark import __version__
 from mlh_spark.errors import InputError
+from mlh_spark.io.documents import VERSION_KEY
 from mlh_spark.io.store import Store
 from mlh_spark.model.fitted import Fitted
+from mlh_spark.model.model_format import MODEL_FORMAT, fitted_from_json, fitted_to_json
 from mlh_spark.model.nodes import NodeChecksum
 
 FORMAT = "mlh-spark model"
-FORMAT_VERSION = 1
+FORMAT_VERSION = MODEL_FORMAT.version
 DESCRIPTION = "model.json"
 _NODES = re.compile(r"nodes-[0-9a-f]+\.parquet")
 _OWN_FILE = re.compile(rf"\.*(model\.json|{_NODES.pattern}).*")
@@ -64,10 +66,11 @@ def write_model(
         checksum = write_nodes(nodes_path)
         check_folder(store, path, overwrite)  # another run may have got there meanwhile
         replaced = _nodes_in_use(store, path)
-        content = {"model": fitted.to_json(), "nodes": {"file": name, **checksum._asdict()}}
-        head = {"format": FORMAT, "format_version": FORMAT_VERSION, "written_by": __version__}
-        text = json.dumps(head | content | {"checksum": _checksum(content)}, indent=1)
-        store.write_bytes(store.join(path, DESCRIPTION), text.encode() + b"\n")
+        nodes = {"file": name, "rows": checksum.rows, "checksum": checksum.checksum}
+        content = {"model": fitted_to_json(fitted), "nodes": nodes}
+        head = {"format": FORMAT, "written_by": __version__}
+        text = MODEL_FORMAT.write(head | content | {"checksum": _checksum(content)})
+        store.write_bytes(store.join(path, DESCRIPTION), text)
     except BaseException:
         with suppress(OSError):
             if _nodes_in_use(store, path) != name:
@@ -86,20 +89,18 @@ def read_model(store: Store, path: str) -> Stored:
     if not store.is_dir(path) or not store.exists(store.join(path, DESCRIPTION)):
         raise InputError(f"{path} is not a model: a model is a folder that holds {DESCRIPTION}")
     try:
-        stored = json.loads(store.read_bytes(store.join(path, DESCRIPTION)))
+        text = store.read_bytes(store.join(path, DESCRIPTION))
+        stored = json.loads(text)  # the checksum is of what was written, before any migration
         if stored["format"] != FORMAT:
             raise ValueError(f"its format is {stored['format']!r}")
-        if stored["format_version"] > FORMAT_VERSION:
-            raise InputError(
-                f"the model at {path} has format version {stored['format_version']}, which is "
-                f"newer than this release reads ({FORMAT_VERSION}); upgrade mlh-spark"
-            )
-        model, nodes = stored["model"], stored["nodes"]
-        if stored["checksum"] != _checksum({"model": model, "nodes": nodes}):
+        known = stored[VERSION_KEY] <= FORMAT_VERSION
+        if known and stored["checksum"] != _checksum({k: stored[k] for k in ("model", "nodes")}):
             raise ValueError("its content has changed since it was written")
+        document = MODEL_FORMAT.read(text, f"the model at {path}")
+        model, nodes = document["model"], document["nodes"]
         if not _NODES.fullmatch(nodes["file"]):
             raise ValueError("it names a node table outside its folder")
-        fitted, checksum = Fitted.from_json(model), NodeChecksum(nodes["rows"], nodes["checksum"])
+        fitted, checksum = fitted_from_json(model), NodeChecksum(nodes["rows"], nodes["checksum"])
     except InputError:
         raise
     except (KeyError, TypeError, ValueError, RecursionError) as error:

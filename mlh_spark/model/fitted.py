@@ -1,6 +1,6 @@
 """A fitted model without its nodes: small, and the same on every engine."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ class Fitted:
     plan: str | None  # None on the local engine
     converged: bool
     rows: int
-    nodes: list[int]  # of each level, from the top down
+    nodes: list[int]  # of each level
     mean_response: float  # of one trial: the constant model
     log_likelihood: float | None
     residual_variance: float | None
@@ -34,14 +34,17 @@ class Fitted:
     gammas: np.ndarray  # (levels, q, q) Γ
     level_covariances: np.ndarray  # (levels, q, q) Γ in the user's units
 
+    solver: str = "exact"
+    draws: int = 0  # with several trees, the length of each node's `draws`
+
     @property
     def family(self) -> Family:
         return FAMILIES[self.encoding.family]
 
     @property
     def coordinates(self) -> Coordinates:
-        widths = (0, *(level.width for level in self.encoding.levels))
-        return Coordinates(widths, self.fixed_basis, self.random_basis)
+        trees = tuple(tree.widths for tree in self.encoding.hierarchy.trees)
+        return Coordinates(trees, self.fixed_basis, self.random_basis)
 
     @property
     def coefficients(self) -> np.ndarray:
@@ -55,32 +58,5 @@ class Fitted:
     def node_bytes(self) -> int:
         """About how much memory the node table takes."""
         p, q = len(self.fixed_basis), len(self.random_basis)
-        return sum(self.nodes) * (
-            48 + 16 * len(self.encoding.key_columns) + 8 * q * (2 + 2 * q + p)
-        )
-
-    def to_json(self) -> dict[str, Any]:
-        stored = {field.name: getattr(self, field.name) for field in fields(self)}
-        arrays = {name: stored[name].tolist() for name in _shapes(self.encoding)}
-        return stored | arrays | {"encoding": self.encoding.to_json()}
-
-    @staticmethod
-    def from_json(stored: dict[str, Any]) -> "Fitted":
-        encoding = Encoding.from_json(stored["encoding"])
-        arrays: dict[str, Any] = {
-            name: np.array(stored[name], float).reshape(shape)
-            for name, shape in _shapes(encoding).items()
-        }
-        return Fitted(**{**stored, **arrays, "encoding": encoding})
-
-
-def _shapes(encoding: Encoding) -> dict[str, tuple[int, ...]]:
-    p, q, levels = len(encoding.fixed_names), len(encoding.random_names), len(encoding.levels)
-    return {
-        "fixed_basis": (p, p),
-        "random_basis": (q, q),
-        "beta": (p,),
-        "beta_covariance": (p, p),
-        "gammas": (levels, q, q),
-        "level_covariances": (levels, q, q),
-    }
+        each = 48 + 16 * len(self.encoding.key_columns) + 8 * q * (2 + 2 * q + p)
+        return sum(self.nodes) * (each + self.encoding.crossed * q * (8 * q + 4 * self.draws))

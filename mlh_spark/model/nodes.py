@@ -2,6 +2,9 @@
 
 Vectors and matrices are flat lists in the solver's coordinates (see `Coordinates`), which keeps
 their digits whatever the units of the covariates. `model.effects` gives them in the user's units.
+
+`depth` is the number of the node's level among those of all trees, and the `key_` columns are the
+model's key columns, null outside the node's own path.
 """
 
 from collections.abc import Sequence
@@ -14,9 +17,10 @@ from mlh_spark.arrays.buffers import to_arrow, to_numpy
 from mlh_spark.cells.paths import Paths
 from mlh_spark.cells.shards import Nodes
 from mlh_spark.core.filter import Smoothed
-from mlh_spark.core.hashing import hash_rows, mix
 from mlh_spark.core.stacks import product, sandwich
 from mlh_spark.core.sweep import Point
+from mlh_spark.formula.hierarchy import TreeSpec
+from mlh_spark.model.stored_hashes import label_hashes, splitmix64
 
 AMOUNTS = ("rows", "size", "total")  # of the node's whole subtree; see `Sums`
 POSTERIOR = (
@@ -25,6 +29,12 @@ POSTERIOR = (
     "sensitivity",  # (q, p) how far the mean falls for a unit rise in each coefficient
 )
 STEP = ("step_mean", "step_covariance")  # likewise, of φ minus the parent's φ
+# With several trees, the errors of a row's nodes are correlated. Its variance is the sum of their
+# own parts, plus the squared length of the sum of their draws.
+JOINT = (
+    "own_covariance",  # (q, q) the part of the covariance that no other tree shares
+    "draws",  # (q, D) a square root of the rest: joint posterior draws, over √D
+)
 
 
 class NodeChecksum(NamedTuple):
@@ -41,12 +51,13 @@ def key_names(count: int) -> list[str]:
     return [f"key_{place}" for place in range(count)]
 
 
-def node_schema(keys: int) -> pa.Schema:
+def node_schema(keys: int, crossed: bool = False) -> pa.Schema:
     return pa.schema(
         [("depth", pa.int32())]
         + [(name, pa.string()) for name in key_names(keys)]
         + [(name, pa.float64()) for name in AMOUNTS]
         + [(name, pa.list_(pa.float64())) for name in POSTERIOR + STEP]
+        + crossed * list(zip(JOINT, map(pa.list_, (pa.float64(), pa.float32())), strict=True))
     )
 
 
@@ -72,7 +83,7 @@ def node_table(
             to_arrow(paths.depth.astype(np.int32)),
             *(column.dictionary_decode() for column in paths.columns()),
             *map(to_arrow, amounts),
-            *map(_to_lists, stacks),
+            *map(to_lists, stacks),
         ]
         table = pa.Table.from_arrays(columns, schema=node_schema(len(paths.labels)))
         tables.append(table if depth else table.slice(0, 0))
@@ -82,6 +93,16 @@ def node_table(
 def node_paths(table: pa.Table) -> Paths:
     keys = [table[name].combine_chunks() for name in table.column_names if name.startswith("key_")]
     return Paths.of(keys, to_numpy(table["depth"].combine_chunks()))
+
+
+def tree_nodes(table: pa.Table, tree: TreeSpec) -> tuple[pa.Table, Paths]:
+    """The rows of one tree's nodes, and their paths in that tree."""
+    depth = to_numpy(table["depth"].combine_chunks()) - tree.first_level
+    own = (depth > 0) & (depth <= len(tree.levels))
+    if not own.all():
+        table, depth = table.filter(to_arrow(own)), depth[own]
+    keys = [table[f"key_{place}"].combine_chunks() for place in tree.key_places]
+    return table, Paths.of(keys, depth)
 
 
 def read_stack(column: pa.ChunkedArray, *shape: int) -> np.ndarray:
@@ -96,18 +117,37 @@ def read_stack(column: pa.ChunkedArray, *shape: int) -> np.ndarray:
 
 
 def node_checksum(table: pa.Table) -> NodeChecksum:
-    paths = node_paths(table)
-    hashes = paths.hashes(len(paths.labels)) + paths.depth.astype(np.uint64)
-    for name in AMOUNTS + POSTERIOR + STEP:
+    """Part of the saved format: it must stay what it is for the columns that a version has."""
+    rows = len(table)
+    hashes = np.zeros(rows, np.uint64)
+    for name in (name for name in table.column_names if name.startswith("key_")):
+        keys = table[name].combine_chunks()
+        keys = keys if pa.types.is_dictionary(keys.type) else keys.dictionary_encode()
+        labels = label_hashes(keys.dictionary.cast(pa.string()))
+        hashes = splitmix64(hashes ^ labels[to_numpy(keys.indices, -1)])
+    hashes += to_numpy(table["depth"].combine_chunks()).astype(np.uint64)
+    for name in (name for name in AMOUNTS + POSTERIOR + STEP + JOINT if name in table.column_names):
         column = table[name].combine_chunks()
         values = to_numpy(column if name in AMOUNTS else column.flatten())
-        if len(values) % len(paths):
-            return NodeChecksum(len(paths), 0)
-        hashes = mix(hashes ^ hash_rows(values.reshape(len(paths), -1)))
-    return NodeChecksum(len(paths), int(hashes.sum()))
+        if not rows or len(values) % rows:
+            return NodeChecksum(rows, 0)
+        hashes = splitmix64(hashes ^ _value_hashes(values.reshape(rows, -1)))
+    return NodeChecksum(rows, int(hashes.sum()))
 
 
-def _to_lists(stack: np.ndarray) -> pa.Array:
+def _value_hashes(values: np.ndarray) -> np.ndarray:
+    """A hash of each row of numbers. Adding 0 turns −0 into 0."""
+    if values.dtype == np.float32:  # many to a row, so they are weighted and added in one step
+        weights = splitmix64(np.arange(values.shape[1], dtype=np.uint64)) | np.uint64(1)
+        return np.einsum("nd,d->n", (values + np.float32(0)).view(np.uint32), weights)
+    hashes = np.zeros(len(values), np.uint64)
+    for column in values.T:
+        hashes = splitmix64(hashes ^ (column + 0.0).view(np.uint64))
+    return hashes
+
+
+def to_lists(stack: np.ndarray) -> pa.Array:
+    """A (*shape, n) stack as a list column."""
     count, width = stack.shape[-1], int(np.prod(stack.shape[:-1]))
     offsets = np.arange(count + 1, dtype=np.int32) * np.int32(width)
     return pa.ListArray.from_arrays(to_arrow(offsets), to_arrow(np.moveaxis(stack, -1, 0).ravel()))

@@ -70,7 +70,7 @@ class Ranker:
         labels = [
             read_labels(table[n].combine_chunks(), self.predictor.conventions) for n in self.per
         ]
-        groups = Paths.of([each.array(each.codes >= 0) for each in labels], design.depth)
+        groups = Paths.of([each.array(each.codes >= 0) for each in labels], design.depth[0])
         hashes = mix(groups.hashes(len(labels))) ^ design_hashes(design)
         return ndtri(to_uniform(salted(hashes, self.seed)))
 

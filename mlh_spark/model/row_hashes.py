@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from mlh_spark.cells.paths import Paths
+from mlh_spark.cells.paths import Paths, hash_paths
 from mlh_spark.core.hashing import hash_rows, mix
 from mlh_spark.encoding.observations import Design, Observations
 
 
 def design_hashes(design: Design) -> np.ndarray:
-    path = Paths.of(design.keys, design.depth).hashes(len(design.keys))
+    path = hash_paths(list(map(Paths.of, design.keys, design.depth)))
     pattern = hash_rows(np.column_stack([design.fixed, design.random, design.offset]))
     return mix(path ^ pattern[design.pattern])
 

@@ -1,67 +1,82 @@
-"""Scoring: from a design and each row's deepest known node to a rate with its interval."""
+"""Scoring: from a design and each row's deepest known nodes to a rate with its interval."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from mlh_spark.arrays.buffers import to_arrow, to_numpy
+from mlh_spark.arrays.buffers import to_numpy
 from mlh_spark.cells.paths import PathIndex, Paths
 from mlh_spark.encoding.observations import Design
+from mlh_spark.formula.hierarchy import TreeSpec
 from mlh_spark.model.fitted import Fitted
-from mlh_spark.model.nodes import POSTERIOR, node_paths, read_stack
+from mlh_spark.model.nodes import read_stack, tree_nodes
 
 Z_95 = 1.959963984540054
 SCORES = pa.schema(
     [(name, pa.float64()) for name in ("prediction", "lower", "upper")] + [("depth", pa.int32())]
 )
-KNOWN_COLUMNS = ("depth", *POSTERIOR)
+BLOCK_VALUES = 2**18  # gathered from the nodes at one time, so that they stay in cache
+
+
+def known_columns(fitted: Fitted) -> tuple[str, ...]:
+    """The columns of the node table that scoring reads, apart from the keys."""
+    if fitted.encoding.crossed:
+        return "depth", "mean", "own_covariance", "sensitivity", "draws"
+    return "depth", "mean", "covariance", "sensitivity"
 
 
 class Known(NamedTuple):
-    """Posteriors of nodes, as in the node table. The root has depth 0 and zeros throughout."""
+    """Posteriors of one tree's nodes. The last is the root, with depth 0 and zeros throughout."""
 
-    depth: np.ndarray  # (n,)
+    depth: np.ndarray  # (n,) in this tree
     mean: np.ndarray  # (q, n)
-    covariance: np.ndarray  # (q, q, n)
+    covariance: np.ndarray  # (q, q, n) the part that no other tree shares
     sensitivity: np.ndarray  # (q, p, n)
+    draws: np.ndarray  # (n, q, D) float32; D is 0 with one tree
 
     @staticmethod
-    def of(table: pa.Table, fitted: Fitted) -> "Known":
-        """From the columns `KNOWN_COLUMNS`, in that order. Nulls stand for the root."""
+    def of(table: pa.Table, depth: np.ndarray, fitted: Fitted) -> "Known":
+        """From a tree's rows of the node table."""
         p, q = len(fitted.fixed_basis), len(fitted.random_basis)
-        depth, mean, covariance, sensitivity = table.columns
-        return Known(
-            to_numpy(depth.combine_chunks()),
-            read_stack(mean, q),
-            read_stack(covariance, q, q),
-            read_stack(sensitivity, q, p),
-        )
+        _, mean, covariance, sensitivity, *shared = table.select(known_columns(fitted)).columns
+        stacks = read_stack(mean, q), read_stack(covariance, q, q), read_stack(sensitivity, q, p)
+        draws = np.zeros((len(table) + 1, q, fitted.draws), np.float32)
+        for column in shared:
+            draws[:-1] = to_numpy(column.combine_chunks().flatten()).reshape(draws[:-1].shape)
+        parts = depth.astype(np.int32), *stacks
+        return Known._make([*(np.insert(part, len(table), 0, axis=-1) for part in parts), draws])
 
 
 class Matches(NamedTuple):
-    """Each row's deepest known node."""
+    """Each row's deepest known node in one tree."""
 
     known: Known
-    node: np.ndarray  # (rows,) a place in `known`
+    node: np.ndarray  # (rows,) a place in `known`; −1 is the root
 
 
 class NodeFinder:
     """A whole node table in memory."""
 
     def __init__(self, table: pa.Table, fitted: Fitted) -> None:
-        self.index = PathIndex(node_paths(table), fitted.coordinates.widths)
-        # The root goes last, where the index's −1 for "no node" points.
-        known = Known.of(table.select(KNOWN_COLUMNS), fitted)
-        self.known = Known(*(np.insert(part, len(table), 0, axis=-1) for part in known))
+        self.trees: list[tuple[PathIndex, Known]] = []
+        for tree in fitted.encoding.hierarchy.trees:
+            nodes, paths = tree_nodes(table, tree)
+            self.trees.append((PathIndex(paths, tree.widths), Known.of(nodes, paths.depth, fitted)))
 
-    def __call__(self, design: Design) -> Matches:
-        return Matches(self.known, self.index.find(Paths.of(design.keys, design.depth)))
+    def __call__(self, design: Design) -> list[Matches]:
+        parts = zip(self.trees, map(Paths.of, design.keys, design.depth), strict=True)
+        return [Matches(known, index.find(paths)) for (index, known), paths in parts]
 
 
-Find = Callable[[Design], Matches]
+Find = Callable[[Design], Sequence[Matches]]
+
+
+def cumulative_gammas(fitted: Fitted, tree: TreeSpec) -> np.ndarray:
+    """(q, q, 1 + levels) the prior covariance of a tree's effect at each depth."""
+    return np.cumsum([0 * fitted.gammas[0], *fitted.gammas[tree.span]], axis=0).transpose(1, 2, 0)
 
 
 @dataclass(frozen=True)
@@ -72,36 +87,40 @@ class Forecast:
     centre: np.ndarray
     effect_variance: np.ndarray  # from the node effects, given β
     variance: np.ndarray  # with the error of β as well
-    depth: np.ndarray
+    depth: np.ndarray  # how many of the row's levels the model knew, over all trees
 
     @staticmethod
-    def of(fitted: Fitted, design: Design, matches: Matches) -> "Forecast":
-        (known, node), pattern = matches, design.pattern
+    def of(fitted: Fitted, design: Design, matches: Sequence[Matches]) -> "Forecast":
+        pattern, keeps = design.pattern, fitted.encoding.spec.coarse == "keep"
         fixed = design.fixed @ fitted.fixed_basis
         random = (design.random @ fitted.random_basis).T.take(pattern, axis=1)
-        depth = known.depth.take(node)
-
-        # A path that stops early names an inner node, unless the fit gave such rows no place.
-        above = np.cumsum([0 * fitted.gammas[0], *fitted.gammas], axis=0).transpose(1, 2, 0)
-        keeps = fitted.encoding.spec.coarse == "keep"
-        unseen = above[..., design.depth if keeps else [-1]] - above[..., depth]
-        covariance = known.covariance.take(node, axis=-1) + unseen
-        effect_variance = np.maximum(np.einsum("in,ijn,jn->n", random, covariance, random), 0)
-
-        # The data pin down x'β + z'φ better than either part: φ moves against an error in β.
-        variance = effect_variance.copy()
-        rows = max(1, 2**20 // max(known.sensitivity[..., 0].size, 1))
-        for start in range(0, len(node), rows):
-            part = slice(start, start + rows)
-            shared = np.einsum(
-                "in,ijn->jn", random[:, part], known.sensitivity.take(node[part], -1)
-            )
-            lever = fixed.T.take(pattern[part], axis=1) - shared
-            variance[part] += np.maximum((fitted.beta_covariance @ lever * lever).sum(axis=0), 0)
-
         centre = (fixed @ fitted.beta + design.offset).take(pattern)
-        centre += (random * known.mean.take(node, axis=-1)).sum(axis=0)
-        return Forecast(fitted, centre, effect_variance, variance, depth)
+        effect_variance, depth = np.zeros(len(pattern)), np.zeros(len(pattern), np.int32)
+        trees = zip(fitted.encoding.hierarchy.trees, design.depth, matches, strict=True)
+        for tree, named, (known, node) in trees:
+            # A path that stops early names an inner node, unless the fit gave such rows no place.
+            above, found = cumulative_gammas(fitted, tree), known.depth.take(node)
+            unseen = above[..., named if keeps else [-1]] - above[..., found]
+            covariance = known.covariance.take(node, axis=-1) + unseen
+            effect_variance += np.maximum(np.einsum("in,ijn,jn->n", random, covariance, random), 0)
+            centre += (random * known.mean.take(node, axis=-1)).sum(axis=0)
+            depth += found
+
+        from_beta = np.empty(len(pattern))
+        rows = max(1, BLOCK_VALUES // max(len(random) * (fixed.shape[1] + fitted.draws), 1))
+        for start in range(0, len(pattern), rows):
+            part = slice(start, start + rows)
+            lever = fixed.T.take(pattern[part], axis=1)
+            draws = np.zeros((lever.shape[1], fitted.draws))
+            for known, node in matches:
+                # The data pin down x'β + z'φ better than either part: φ moves against β's error.
+                sensitivity = known.sensitivity.take(node[part], -1)
+                lever -= np.einsum("in,ijn->jn", random[:, part], sensitivity)
+                if fitted.draws:
+                    draws += np.einsum("in,nid->nd", random[:, part], known.draws[node[part]])
+            effect_variance[part] += np.einsum("nd,nd->n", draws, draws)
+            from_beta[part] = np.maximum((fitted.beta_covariance @ lever * lever).sum(axis=0), 0)
+        return Forecast(fitted, centre, effect_variance, effect_variance + from_beta, depth)
 
     def prediction(self) -> np.ndarray:
         if self.fitted.averaged:
@@ -111,8 +130,3 @@ class Forecast:
     def quantile(self, deviate: float | np.ndarray) -> np.ndarray:
         """The rate this many standard deviations above the centre."""
         return self.fitted.family.mean(self.centre + deviate * np.sqrt(self.variance))
-
-    def scores(self, usable: np.ndarray) -> list[pa.Array]:
-        """The columns of `SCORES`. A row that is not usable has only its depth."""
-        rates = self.prediction(), self.quantile(-Z_95), self.quantile(Z_95)
-        return [*(to_arrow(rate, usable) for rate in rates), to_arrow(self.depth.astype(np.int32))]

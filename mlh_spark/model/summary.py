@@ -23,6 +23,7 @@ class Summary(dict[str, Any]):
             formula=fitted.encoding.formula,
             family=fitted.family.name,
             method=fitted.method,
+            solver=fitted.solver,
             engine=fitted.engine,
             plan=fitted.plan,
             converged=fitted.converged,
@@ -73,6 +74,7 @@ def _levels(fitted: Fitted) -> list[dict[str, Any]]:
         levels.append(
             {
                 "name": level.name,
+                "tree": level.tree,
                 "nodes": nodes,
                 "terms": [fitted.encoding.random_names[term] for term in terms],
                 "sd": sd.tolist(),
@@ -84,16 +86,17 @@ def _levels(fitted: Fitted) -> list[dict[str, Any]]:
 
 
 def _intraclass(fitted: Fitted) -> np.ndarray:
-    """For each level, the correlation on the link's scale of two rows in the same node.
+    """For each level, the correlation on the link's scale of two rows that share only its node.
 
     The trace of Γ in the solver's coordinates is the rows' average of z'Γz. A row's own variance is
     V, the logistic distribution's π²/3, or the log-normal stand-in log(1 + 1/mean) for a count.
     """
-    shared = np.cumsum(np.trace(fitted.gammas, axis1=1, axis2=2))
+    variances = np.trace(fitted.gammas, axis1=1, axis2=2)
+    shared = [np.cumsum(variances[tree.span]) for tree in fitted.encoding.hierarchy.trees]
     if fitted.residual_variance is not None:
         own = fitted.residual_variance
     elif fitted.family.name == "binomial":
         own = math.pi**2 / 3
     else:
         own = math.log1p(1 / fitted.mean_response)
-    return shared / (shared[-1] + own)
+    return np.concatenate(shared) / (variances.sum() + own)

@@ -111,7 +111,7 @@ def test_predictors_mark_each_row(counts):
     assert design.fixed[design.pattern[usable]].tolist() == [[1, 2, 0, 1, 0], [1, 4, 1, 0, 1]]
     assert np.exp(design.offset[design.pattern[usable]]).tolist() == [2, 0]
     assert np.isfinite(design.fixed).all()
-    assert design.keys[0].to_pylist() == ["7", "8", "9", "9", None, "9"]
+    assert design.keys[0][0].to_pylist() == ["7", "8", "9", "9", None, "9"]
     with pytest.raises(InputError, match=r"'f' has a category .* 'new'.*'x' has text .* 2 rows"):
         counts.predictors(table, PLAIN)
     with pytest.raises(InputError, match="no column 'e'"):
@@ -149,7 +149,7 @@ STORED = {
     "positive": "hit",
     "coarse": "keep",
     "bad_rows": "fail",
-    "groupings": [["a"], ["b"]],
+    "trees": [[["a"], ["b"]]],
     "factors": {'C(f, ref="v")': {"labels": ["v", "u"], "numeric": False}},
     "outcomes": {"positive": "hit", "negative": "miss"},
     "numeric_keys": [],
@@ -158,8 +158,8 @@ STORED = {
     "random_names": ["Intercept", "x"],
     "key_columns": ["a", "b"],
     "levels": [
-        {"name": "a", "width": 1, "blocks": [[0, 1]]},
-        {"name": "b", "width": 2, "blocks": [[0]]},
+        {"name": "a", "width": 1, "blocks": [[0, 1]], "tree": 0},
+        {"name": "b", "width": 2, "blocks": [[0]], "tree": 0},
     ],
 }
 

@@ -126,7 +126,7 @@ def test_rows_of_weight_zero_are_absent(prepared, columns):
     result = prepared(columns, MODEL, weights="w")
     assert (result.rows, result.warnings) == (59, [])
     assert result.encoding.fixed_names == ["Intercept", "x", "f[v]", "f[w]"]
-    assert "ghost" not in observe(result, columns).design.keys[0].to_pylist()
+    assert "ghost" not in observe(result, columns).design.keys[0][0].to_pylist()
 
 
 def test_a_proportion_with_weights_is_successes_of_trials(prepared):
@@ -179,9 +179,9 @@ def test_paths_end_above_their_first_gap(prepared):
     columns = {name: values * 2 for name, values in keys.items()} | {"y": [0, 1] * 5}
     result = prepared(columns, "y ~ (1 | p1:a1/p2:a2)")
     design = observe(result, columns).design
-    assert design.depth.tolist() == [2, 1, 1, 0, 0] * 2
-    assert design.keys[1].to_pylist() == ["q", "q", "q", None, None] * 2
-    assert design.keys[2].to_pylist() == ["r", None, None, None, None] * 2
+    assert design.depth[0].tolist() == [2, 1, 1, 0, 0] * 2
+    assert design.keys[0][1].to_pylist() == ["q", "q", "q", None, None] * 2
+    assert design.keys[0][2].to_pylist() == ["r", None, None, None, None] * 2
     assert [text.split(" (")[0] for text in result.warnings] == [
         "level 'p1:a1' has a gap in 2 rows",
         "level 'p2:a2' has a gap in 2 rows",
@@ -192,7 +192,7 @@ def test_paths_end_above_their_first_gap(prepared):
 def test_na_is_missing_only_among_numeric_keys(prepared):
     columns = {"y": [0, 1, 1], "a": ["NA", "FR", "FR"], "b": ["1", "2", "NA"]}
     result = prepared(columns, "y ~ (1 | a/b)")
-    assert observe(result, columns).design.depth.tolist() == [2, 2, 1]
+    assert observe(result, columns).design.depth[0].tolist() == [2, 2, 1]
     assert ["column 'a'" in text and "--na NA" in text for text in result.warnings] == [True]
 
 
@@ -210,12 +210,6 @@ def test_nesting_is_found_in_the_data(prepared, columns, terms):
 def test_a_third_level_finds_its_place(prepared, columns):
     columns["c"] = [row // 2 % 2 for row in range(60)]
     assert prepared(columns, "y ~ (1 | b/c) + (1 | a)").encoding.key_columns == ["a", "b", "c"]
-
-
-def test_crossed_terms_are_refused(prepared, data):
-    table = pyarrow.csv.read_csv(data / "Penicillin.csv")
-    with pytest.raises(InputError, match=r"crossed.*\(1 \| plate:sample\).*pyramid"):
-        prepared(table, "diameter ~ (1 | plate) + (1 | sample)", "gaussian")
 
 
 @pytest.mark.parametrize("style", ["{} ms", "${}.50", "1\u00a0{}", "1,{}.5", "{},5 €", "({})"])

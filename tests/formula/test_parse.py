@@ -26,7 +26,7 @@ def fixed_columns(text):
 
 def hierarchy(text):
     formula = parse_formula(text)
-    return build_hierarchy(formula, formula.groupings, categories(formula))
+    return build_hierarchy(formula, (formula.groupings,), categories(formula))
 
 
 # d <- expand.grid(f = c("a", "b"), g = c("p", "q", "r"), x = 1:2, z = 1:2)

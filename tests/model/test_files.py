@@ -14,7 +14,6 @@ import pytest
 import mlh_spark as mlh
 from mlh_spark.cli.main import main
 from mlh_spark.io.store import LocalStore
-from mlh_spark.model.files import FORMAT_VERSION
 from tests.support import formula, ragged
 
 SAVED = Path(__file__).parents[1] / "saved"
@@ -36,10 +35,8 @@ def folder(model, tmp_path):
     return tmp_path / "model"
 
 
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
-@pytest.mark.parametrize("kind", ["counts", "nested", "slopes"])
-def test_every_released_format_opens_and_predicts_as_it_did(version, kind):
-    sample = SAVED / f"model-{version}-{kind}"
+@pytest.mark.parametrize("sample", sorted(SAVED.glob("model-*")), ids=lambda path: path.name)
+def test_every_released_format_opens_and_predicts_as_it_did(sample):
     expected = pd.read_parquet(sample / "expected.parquet")
     scores = ["prediction", "lower", "upper", "depth"]
     model = mlh.load(sample / "model")
@@ -106,7 +103,7 @@ def alter_a_mean(path):
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (edit('"format_version": 1', '"format_version": 99'), "newer than this release"),
+        (edit('"format_version": 2', '"format_version": 99'), "newer than this release"),
         (edit('"rows": ', '"rows": 1'), "damaged"),
         (edit("kind", "__import__('os')"), "damaged"),
         (lambda folder: (folder / "model.json").write_text('{"format'), "damaged"),
@@ -150,11 +147,6 @@ def test_simulate_fit_summary_effects_and_predict(tmp_path, monkeypatch, capsys)
         ("cbpp", ["--formula", "incidence ~ (1 | herd)"], "'incidence'"),
         ("cbpp", ["--formula", "incidence ~ (1 | herd"], "formula"),
         ("cbpp", ["--formula", "size ~ (1 | herd)", "--method", "reml"], "no method 'reml'"),
-        (
-            "Penicillin",
-            ["--formula", "diameter ~ (1|plate) + (1|sample)", "--family", "gaussian"],
-            "crossed",
-        ),
     ],
 )
 def test_bad_input_is_one_message_and_status_2(name, arguments, cause, data, capsys):

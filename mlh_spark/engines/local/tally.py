@@ -13,8 +13,8 @@ import pyarrow as pa
 
 from mlh_spark.arrays.buffers import to_arrow, to_numpy
 from mlh_spark.arrays.distinct import distinct_rows, run_starts
+from mlh_spark.arrays.label_hashes import hash_labels
 from mlh_spark.cells.cells import places_by_bucket
-from mlh_spark.cells.paths import hash_labels
 from mlh_spark.core.hashing import hash_rows, mix
 from mlh_spark.core.sorting import sort_keys
 from mlh_spark.encoding.frame import COUNT

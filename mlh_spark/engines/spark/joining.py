@@ -1,6 +1,7 @@
 """Scoring with a node table that stays on the cluster: a join for each level."""
 
 from collections.abc import Callable
+from itertools import chain
 
 import pyarrow as pa
 from pyspark.sql import functions as F
@@ -9,7 +10,7 @@ from mlh_spark.engines.spark import bridge
 from mlh_spark.engines.spark.frame import SparkFrame
 from mlh_spark.model.fitted import Fitted
 from mlh_spark.model.nodes import key_names
-from mlh_spark.model.scoring import KNOWN_COLUMNS, Find, NodeFinder
+from mlh_spark.model.scoring import Find, NodeFinder, known_columns
 
 OWN = "__mlh_"  # begins the name of each column that is added for the joins
 
@@ -21,33 +22,44 @@ def map_joined(
     function: Callable[[pa.Table, Find], pa.Table],
     schema: pa.Schema,
 ) -> SparkFrame:
-    """`rows.map(function)`, where the function can look up each row's deepest known node."""
+    """`rows.map(function)`, where the function can look up each row's deepest known nodes."""
     names, conventions = rows.schema.names, rows.conventions
-    keys = key_names(len(fitted.encoding.key_columns))
-    added = [*keys, *KNOWN_COLUMNS]
+    trees, known = fitted.encoding.hierarchy.trees, known_columns(fitted)
+    # For each tree, the names of its keys in the node table and beside the rows.
+    all_keys = key_names(len(fitted.encoding.key_columns))
+    keys = [
+        {all_keys[place]: f"{OWN}{number}_{place}" for place in tree.key_places}
+        for number, tree in enumerate(trees)
+    ]
+    found = [{name: f"{OWN}{number}_{name}" for name in known} for number in range(len(trees))]
+    key_columns = [name for own in keys for name in own.values()]
 
     def with_keys(table: pa.Table) -> pa.Table:
         design = fitted.encoding.predictors(table, conventions, "drop").design
-        for name, labels in zip(keys, design.keys, strict=True):
-            table = table.append_column(OWN + name, labels)
+        for name, labels in zip(key_columns, chain(*design.keys), strict=True):
+            table = table.append_column(name, labels)
         return table
 
     def with_nodes(table: pa.Table) -> pa.Table:
         """The nodes that these rows met are a small node table, good for any of the rows."""
-        met = table.select([OWN + name for name in added]).rename_columns(added)
-        return function(table.select(names), NodeFinder(met, fitted))
+        parts = (own | more for own, more in zip(keys, found, strict=True))
+        met = [table.select(list(part.values())).rename_columns(list(part)) for part in parts]
+        finder = NodeFinder(pa.concat_tables(met, promote_options="default"), fitted)
+        return function(table.select(names), finder)
 
-    keyed = rows.map(with_keys, pa.schema([*rows.schema, *((OWN + k, pa.string()) for k in keys)]))
-    own = bridge.positions(len(names))
-    joined = keyed.df.toDF(*own, *keys)
-    found: list[str] = []
-    for depth, level in enumerate(fitted.encoding.levels, 1):
-        on, found = keys[: level.width], [f"node{depth}", *found]
-        of_level = nodes.df.where(F.col("depth") == depth)
-        joined = joined.join(
-            of_level.select(*on, F.struct(*KNOWN_COLUMNS).alias(found[0])), on, "left"
-        )
-    deepest = F.coalesce(*found)
-    matched = joined.select(*own, *keys, *(deepest[name] for name in KNOWN_COLUMNS))
-    matched = matched.toDF(*names, *(OWN + name for name in added))
+    keyed = rows.map(with_keys, pa.schema([*rows.schema, *((k, pa.string()) for k in key_columns)]))
+    positions = bridge.positions(len(names))
+    joined, columns = keyed.df.toDF(*positions, *key_columns), []
+    for tree, own, more in zip(trees, keys, found, strict=True):
+        levels: list[str] = []
+        for number, level in enumerate(tree.levels, tree.first_level + 1):
+            on, levels = dict(list(own.items())[: level.width]), [f"node{number}", *levels]
+            of_level = nodes.df.where(F.col("depth") == number).select(
+                *(F.col(key).alias(name) for key, name in on.items()),
+                F.struct(*known).alias(levels[0]),
+            )
+            joined = joined.join(of_level, list(on.values()), "left")
+        columns += [F.coalesce(*levels)[name].alias(alias) for name, alias in more.items()]
+    matched = joined.select(*positions, *key_columns, *columns)
+    matched = matched.toDF(*names, *matched.columns[len(names) :])
     return SparkFrame(matched, conventions, rows.notes, origin=rows).map(with_nodes, schema)

@@ -54,6 +54,8 @@ def plan_on_spark(
     table = tally.collect(driver) if wanted in ("auto", "driver") else None
     nearest: Frame = tally if table is None else LocalFrame.of(table, tally.conventions)
     prepared = prepare(nearest, spec)
+    if prepared.encoding.crossed:
+        raise InputError("the formula's groupings are crossed, and only nested ones can be fitted")
     collapser = Collapser.of(prepared, tally.conventions, seed)
     coordinates = DesignFactors.of(prepared).coordinates(prepared.encoding)
 
