@@ -35,7 +35,7 @@ def messy(columns):
 def assert_same(first, second):
     assert first.encoding.to_json() == second.encoding.to_json()
     assert (first.rows, first.warnings) == (second.rows, second.warnings)
-    for name in ("response_mean", "fixed_root", "random_root"):
+    for name in ("response_mean", "fixed_qr", "random_qr"):
         np.testing.assert_allclose(getattr(first, name), getattr(second, name), atol=1e-10)
 
 
