@@ -22,6 +22,7 @@ from mlh_spark.methods.bootstrap import with_bootstrap
 from mlh_spark.methods.identifiable import remarks
 from mlh_spark.methods.options import Options, read_grid
 from mlh_spark.methods.problem import Estimate, Problem
+from mlh_spark.methods.separation import fit_with_separation
 from mlh_spark.model.fitted import Fitted
 
 log = logging.getLogger(__name__)
@@ -160,7 +161,7 @@ def fit_frame(
         problem, held = problem_for(frame, data, method, options, start)
         prepared, forest, layout = data.prepared, data.forest, problem.layout
         log.info("fitting %s nodes by %s", f"{forest.statistics.nodes[1:].sum():,}", method.name)
-        estimate = method.load()(problem)
+        problem, estimate = fit_with_separation(problem, method, prepared.encoding.fixed_names)
         if options.bootstrap:
             estimate = with_bootstrap(problem, method.load(), estimate, options.bootstrap)
 

@@ -69,7 +69,7 @@ def _warm_start(
     same = (old.family, old.fixed_names, old.random_names, old.levels)
     if same != (new.family, new.fixed_names, new.random_names, new.levels):
         return None
-    if not start.converged or any(note.startswith("separation") for note in start.warnings):
+    if not start.converged or any("where the search stopped" in note for note in start.warnings):
         return None
     covariances = start.level_covariances / (start.residual_variance or 1.0)
     return Parameters(

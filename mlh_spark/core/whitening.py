@@ -16,12 +16,13 @@ from mlh_spark.core.tree import Tree
 
 @dataclass(frozen=True)
 class Reference:
-    """The Gaussian model: random intercepts, sites written about `beta`, and β ~ N(0, prior⁻¹)."""
+    """The Gaussian model: random intercepts, sites about `beta`, β ~ N(centre, prior⁻¹)."""
 
     tree: Tree
     sites: list[Sites | None]  # for each depth
     beta: np.ndarray
     prior: np.ndarray  # (p, p)
+    centre: np.ndarray | float = 0.0
 
     @cached_property
     def evidence(self) -> list[np.ndarray]:
@@ -81,7 +82,7 @@ class Whitening:
         gram = np.asarray(gram) / unit
         root = np.linalg.cholesky(gram[1:, 1:] + prior)
         self.back = np.linalg.inv(root)
-        self.lean = self.back @ (gram[0, 1:] - prior @ beta)
+        self.lean = self.back @ (gram[0, 1:] - prior @ (beta - reference.centre))
         determinant += 2 * np.log(np.diag(root)).sum()
         #: the Gaussian model's log-likelihood of the variances, up to a constant
         self.log_mass = float(self.lean @ self.lean - gram[0, 0] - determinant) / 2

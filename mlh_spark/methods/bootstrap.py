@@ -98,8 +98,8 @@ def is_finite(problem: Problem, estimate: Estimate) -> bool:
 def require_finite(problem: Problem, estimate: Estimate, user: str) -> None:
     if not is_finite(problem, estimate):
         raise InputError(
-            f"{user} needs a finite estimate to simulate from, but the fit did not converge or a "
-            "term separates the response; a fit by the default method alone names the cause"
+            f"{user} needs a finite estimate to simulate from, but the fit did not converge, or a "
+            "coefficient is all but unknown; a fit by the default method alone names the cause"
         )
 
 

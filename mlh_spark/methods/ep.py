@@ -54,7 +54,7 @@ class EpLikelihood:
         forest, (parameters, rule) = self.problem.forest, self.unpack(x)
         point = self.problem.layout.point(*parameters)
         tolerance = noise * SHAPE_NOISE_SHARE if self.has_shape else noise
-        totals = forest.converge_sites(SweepRequest(point, rule, tolerance, restart=self.astray))
+        totals = self.problem.converge_sites(SweepRequest(point, rule, tolerance, self.astray))
         rest = rule.family.constant_terms(forest.statistics.constant)
         value = rest.constant - (totals.gram[0, 0] + totals.log_determinant) / 2
         self.astray = not np.isfinite(value + totals.remaining)

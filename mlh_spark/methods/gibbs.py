@@ -75,9 +75,14 @@ def _target(problem: Problem, start: Estimate, shard: Shard) -> Target:
     assert solver.warm is not None
     sites = [state.sites for state in solver.warm]
     to_prior = problem.forest.coordinates.fixed / settings.prior_sd
+    precision, centre = to_prior.T @ to_prior, np.zeros(len(to_prior))
+    if problem.prior is not None:
+        added = problem.prior.gram(centre)
+        precision = precision + added[1:, 1:]
+        centre = np.linalg.solve(precision, added[0, 1:])
     return Target(
         problem.family,
-        Reference(shard.tree, sites, start.parameters.beta, to_prior.T @ to_prior),
+        Reference(shard.tree, sites, start.parameters.beta, precision, centre),
         [block.depth for block in problem.layout.blocks],
         settings.prior_shape,
         settings.prior_rate,

@@ -1,15 +1,17 @@
 """What the data cannot tell: checks before a fit, and notes after it."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from mlh_spark.core.convergence import SweepRequest
 from mlh_spark.core.sites import Exact
 from mlh_spark.encoding.frozen import Encoding
 from mlh_spark.errors import InputError
+from mlh_spark.methods.confounding import without_confounding
 from mlh_spark.methods.layout import Block, Layout, spanned
 from mlh_spark.methods.problem import Estimate, Forest, Problem
 from mlh_spark.methods.search import RUNAWAY
-from mlh_spark.methods.steps import UNBOUNDED
 
 
 def estimable(layout: Layout, forest: Forest, encoding: Encoding) -> tuple[Layout, list[str]]:
@@ -23,7 +25,42 @@ def estimable(layout: Layout, forest: Forest, encoding: Encoding) -> tuple[Layou
     reasons = list(dict.fromkeys(reasons))
     if len(dropped) == len(layout.blocks):
         raise InputError("; ".join(reasons))
-    return layout.without(dropped), [f"{reason}; it is held at 0" for reason in reasons]
+    layout, warnings = layout.without(dropped), [f"{reason}; it is held at 0" for reason in reasons]
+    if encoding.random_names == ["Intercept"]:
+        return layout, warnings
+
+    layout, absorbed = _without_absorbed_terms(layout, forest, encoding)
+    layout, confounded = without_confounding(layout, forest, encoding, _trials(forest, encoding))
+    if not layout.blocks:
+        raise InputError("; ".join(confounded))
+    return layout, warnings + absorbed + confounded
+
+
+def _trials(forest: Forest, encoding: Encoding) -> float | None:
+    """How many rows or trials have noise of their own. A count's noise follows from its mean."""
+    if encoding.family == "poisson":
+        return None
+    return float(max(forest.statistics.rows.sum(), forest.statistics.size.sum()))
+
+
+def _without_absorbed_terms(
+    layout: Layout, forest: Forest, encoding: Encoding
+) -> tuple[Layout, list[str]]:
+    """Take out of each block the terms for which the fixed effects have a value in every group."""
+    blocks, warnings = [], []
+    for block in layout.blocks:
+        few = forest.statistics.nodes[block.depth] <= len(forest.statistics.reach)
+        tried = block.terms if few and len(block.terms) > 1 else ()
+        absorbed = [term for term in tried if _absorbed(block.part([term]), layout, forest)]
+        kept = [term for term in block.terms if term not in absorbed]
+        blocks += [block.part(kept) if absorbed else block] if kept else []
+        warnings += [
+            f"the variance of {encoding.random_names[term]!r} at level "
+            f"{encoding.levels[block.depth - 1].name!r} cannot be estimated: the fixed effects "
+            "already give each of its groups its own value; it is held at 0"
+            for term in absorbed
+        ]
+    return replace(layout, blocks=tuple(blocks)), warnings
 
 
 def _why_not(block: Block, layout: Layout, forest: Forest, encoding: Encoding) -> str | None:
@@ -57,7 +94,7 @@ def _absorbed(block: Block, layout: Layout, forest: Forest) -> bool:
 
 
 def remarks(problem: Problem, estimate: Estimate, encoding: Encoding) -> list[str]:
-    """What a reader of the estimates must know: non-convergence, boundaries and separation."""
+    """What a reader of the estimates must know: non-convergence and boundaries."""
     notes = []
     theta = estimate.parameters.theta
     if not estimate.converged:
@@ -78,20 +115,4 @@ def remarks(problem: Problem, estimate: Estimate, encoding: Encoding) -> list[st
                 f"the variance of level {name!r} grows without bound: its groups separate the "
                 "response"
             )
-    if estimate.residual_variance is None and (terms := _separating(problem, estimate, encoding)):
-        notes.append(
-            f"separation: {terms} can predict the response of some rows perfectly, so no finite "
-            "estimate exists; the value shown is where the search stopped"
-        )
     return notes
-
-
-def _separating(problem: Problem, estimate: Estimate, encoding: Encoding) -> str:
-    """The terms that make up the directions of β in which the likelihood has no curvature left."""
-    variances, axes = np.linalg.eigh(estimate.covariance)
-    spread = np.sqrt(np.abs(variances)) * (problem.forest.statistics.reach @ np.abs(axes))
-    to_user = problem.forest.coordinates.fixed
-    column_sizes = np.linalg.norm(np.linalg.inv(to_user), axis=0)
-    shares = np.abs(to_user @ axes[:, spread > 3 * UNBOUNDED]) * column_sizes[:, None]
-    involved = (shares > 1e-2 * shares.max(axis=0, initial=0)).any(axis=1)
-    return ", ".join(repr(encoding.fixed_names[place]) for place in np.flatnonzero(involved))

@@ -85,8 +85,7 @@ class GridSearch:
         self.scores.update(zip(new, self.runner.run(jobs), strict=True))
         if not any(self.scores.values()):
             raise InputError(
-                "method kf-c has nothing to score: there are too few rows and none was held out, "
-                "or a term separates the response"
+                "method kf-c has nothing to score: there are too few rows and none was held out"
             )
         return max(points, key=self.scores.__getitem__)
 
@@ -223,7 +222,7 @@ def _coefficients(
     ridge = 1e-9 * np.eye(len(beta))  # all rows of a rare category may be held out
     for _ in range(MAX_STEPS):
         noise = max(size / 10, goal / 5)
-        totals = problem.forest.converge_sites(
+        totals = problem.converge_sites(
             SweepRequest(problem.layout.point(beta, theta), rule, noise)
         )
         covariance = inverse(totals.gram[1:, 1:] + ridge)

@@ -25,6 +25,11 @@ class Block(NamedTuple):
     def of(depth: int, terms: Sequence[int], random_qr: np.ndarray) -> "Block":
         return Block(depth, tuple(terms), *np.linalg.qr(random_qr[:, list(terms)]))
 
+    def part(self, terms: Sequence[int]) -> "Block":
+        """The block of only some of its terms."""
+        columns = (self.frame @ self.root)[:, [self.terms.index(term) for term in terms]]
+        return Block(self.depth, tuple(terms), *np.linalg.qr(columns))
+
 
 @dataclass(frozen=True)
 class Layout:

@@ -17,6 +17,7 @@ from mlh_spark.core.integration import integrate, place_and_integrate
 from mlh_spark.core.sweep import Point, SweepTotals
 from mlh_spark.methods import ep
 from mlh_spark.methods.information import coefficient_covariance
+from mlh_spark.methods.prior import CoefficientPrior
 from mlh_spark.methods.problem import Estimate, Parameters, Problem
 from mlh_spark.methods.search import RUNAWAY, maximise
 from mlh_spark.methods.steps import Derivatives, Space, inverse, joint_information, root
@@ -52,6 +53,8 @@ class IntegratedLikelihood:
         problem, constant = self.problem, self.problem.forest.statistics.constant
         point = problem.layout.point(*self.space.split(x))
         share = problem.forest.fold(partial(_share, problem.family, point, self.care), Share.merge)
+        if problem.prior is not None:
+            share = share.merge(_prior_share(problem.prior, point))
         rounding = 1e-13 * (abs(share.value) + abs(constant))
         information = joint_information(share.totals)
         return Derivatives(constant + share.value, share.gradient, information, rounding=rounding)
@@ -69,6 +72,8 @@ class IntegratedLikelihood:
         point = problem.layout.point(beta, theta)
         changes = problem.forest.fold(partial(_changes, problem.family, point, steps), operator.add)
         curvature = np.linalg.solve(steps, changes[:, :count])
+        if problem.prior is not None:
+            curvature += problem.prior.gram(beta)[1:, 1:]
         information = here.information.copy()
         information[:count, :count] = (curvature + curvature.T) / 2
         return here._replace(information=information)
@@ -113,6 +118,11 @@ def _difference(one: Derivatives, other: Derivatives) -> float:
 def _share(family: Family, point: Point, care: float, shard: Shard) -> Share:
     integral, _, totals = place_and_integrate(family, shard.tree, point, care)
     return Share(integral.value, integral.gradient, totals)
+
+
+def _prior_share(prior: CoefficientPrior, point: Point) -> Share:
+    totals = replace(SweepTotals.zero(point), gram=prior.gram(point.beta))
+    return Share(-prior.penalty(point.beta), np.append(totals.gram[0, 1:], totals.trace), totals)
 
 
 def _changes(family: Family, point: Point, steps: np.ndarray, shard: Shard) -> np.ndarray:

@@ -1,7 +1,7 @@
 """What a method is given, and what it returns."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -14,6 +14,7 @@ from mlh_spark.core.sites import Rule
 from mlh_spark.core.sweep import SweepTotals
 from mlh_spark.methods.layout import Layout
 from mlh_spark.methods.options import Options
+from mlh_spark.methods.prior import CoefficientPrior
 from mlh_spark.methods.tasks import Tasks
 
 T = TypeVar("T")
@@ -62,6 +63,14 @@ class Problem:
     options: Options = field(default_factory=Options)
     terms: tuple[tuple[int, ...], ...] = ()  # each level's random terms, in the summary's order
     task_cells: Callable[[], Cells] | None = None  # fetches all the cells, if they fit one task
+    prior: CoefficientPrior | None = None  # on the terms that separate the response
+
+    def converge_sites(self, request: SweepRequest) -> SweepTotals:
+        """The forest's statistics, with the prior's."""
+        totals = self.forest.converge_sites(request)
+        if self.prior is None:
+            return totals
+        return replace(totals, gram=totals.gram + self.prior.gram(request.point.beta))
 
 
 @dataclass(frozen=True)

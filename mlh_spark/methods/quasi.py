@@ -64,7 +64,7 @@ def _equations(
     problem: Problem, rule: Rule, space: Space, x: np.ndarray, noise: float
 ) -> Derivatives:
     point = problem.layout.point(*space.split(x), all_columns=True)
-    totals = problem.forest.converge_sites(SweepRequest(point, rule, noise))
+    totals = problem.converge_sites(SweepRequest(point, rule, noise))
     # Score Γ at the β that solves the normal equations, so that an error in β does not inflate it.
     at_best = np.append(1, -inverse(totals.gram[1:, 1:]) @ totals.gram[0, 1:])
     score = (at_best @ totals.squares @ at_best - totals.trace) / 2

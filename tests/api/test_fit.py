@@ -119,22 +119,6 @@ def test_a_singular_covariance_is_reached_and_reported():
     assert level["sd"][1] / level["sd"][0] == pytest.approx(0.5, abs=1e-4)
 
 
-@pytest.mark.parametrize("method", ["ep", "kf"])
-@pytest.mark.parametrize("family", ["binomial", "poisson"])
-def test_separation_names_the_term_and_predictions_stay_finite(family, method):
-    rows = ragged(5, family, top=20)
-    rows["rare"] = (rows.index.isin(rows.index[rows.y == 0][:3])).astype(int)
-    model = mlh.fit(rows, formula(family).replace("x +", "x + rare +"), family, method=method)
-    assert "separation: 'rare' can" in notes(model)
-    scored = model.predict(rows)
-    assert np.isfinite(scored[["prediction", "lower", "upper"]]).all().all()
-    assert scored.prediction[rows.rare == 1].max() < 1e-4
-    without = fit(rows[rows.rare == 0], family, method=method)
-    np.testing.assert_allclose(
-        model.fitted.coefficients[[0, 1, 3]], without.fitted.coefficients, atol=1e-3
-    )
-
-
 def test_groups_that_separate_the_response_are_reported():
     rows = pd.DataFrame({"a": np.repeat(range(10), 6), "y": np.repeat([0, 1] * 5, 6)})
     model = mlh.fit(rows, "y ~ (1 | a)")

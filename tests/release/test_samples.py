@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import mlh_spark as mlh
+from mlh_spark.messages import called_from
 from tests.release.interface import DATA, run_json
 
 HERE = Path(__file__).parent
@@ -52,7 +53,8 @@ def assert_predicts(model, sample):
 def test_a_model(sample):
     model = mlh.load(sample / "model")
     assert_predicts(model, sample)
-    assert_holds(model.summary(), json.loads((sample / "summary.json").read_text()))
+    with called_from("command"):  # the recorded warnings name flags
+        assert_holds(model.summary(), json.loads((sample / "summary.json").read_text()))
     assert model.summary()["formula"] in str(model.summary())
     effects = pd.read_parquet(sample / "effects.parquet")
     assert_same_rows(model.effects()[effects.columns], effects)
