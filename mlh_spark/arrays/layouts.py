@@ -24,7 +24,8 @@ def common_layout(column: pa.ChunkedArray) -> pa.ChunkedArray:
     if pa.types.is_run_end_encoded(kind):
         return common_layout(pc.run_end_decode(column))
     if pa.types.is_dictionary(kind) and plain_type(kind) != kind.value_type:
-        return column.cast(pa.dictionary(pa.int32(), plain_type(kind), kind.ordered))
+        chunks = [_with_plain_categories(chunk) for chunk in column.chunks]
+        return pa.chunked_array(chunks, pa.dictionary(pa.int32(), plain_type(kind), kind.ordered))
     extension = getattr(kind, "extension_name", None)
     if extension == UUID:
         return pa.chunked_array([_uuid_text(one.storage) for one in column.chunks], pa.string())
@@ -50,6 +51,17 @@ def declared_order(column: pa.ChunkedArray) -> tuple[str, ...]:
         return ()
     categories = column.chunk(0).dictionary
     return tuple(map(str, categories.to_pylist())) if len(categories) <= _MAX_ORDER else ()
+
+
+def _with_plain_categories(array: pa.DictionaryArray) -> pa.DictionaryArray:
+    """A cast would lose the categories of an array that has no rows."""
+    indices, categories = (
+        array.indices.cast(pa.int32()),
+        array.dictionary.cast(plain_type(array.type)),
+    )
+    return pa.DictionaryArray.from_arrays(
+        indices, categories, ordered=array.type.ordered, safe=False
+    )
 
 
 def _uuid_text(ids: pa.Array) -> pa.Array:

@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from mlh_spark.encoding.columns import find_column
 from mlh_spark.encoding.covariates import CovariateValues, Factor, read_patterns, reject_unseen
+from mlh_spark.encoding.durations import as_at_fit
 from mlh_spark.encoding.keys import Keys, leave_out_coarse, path_depths, path_keys, read_keys
 from mlh_spark.encoding.observations import Design, Observations
 from mlh_spark.encoding.problems import RowProblem, RowProblems
@@ -54,6 +55,7 @@ class Encoding:
     outcomes: BinaryLabels | None = None
     numeric_keys: tuple[str, ...] = ()  # key columns in which `NA` is missing
     dropped: tuple[int, ...] = ()  # places among the formula's fixed columns
+    durations: tuple[str, ...] | None = ()  # the columns that held them; None if that is unknown
 
     @property
     def formula(self) -> str:
@@ -71,6 +73,21 @@ class Encoding:
     def fixed_columns(self) -> list[DesignColumn]:
         columns = design_columns(self.spec.parsed.fixed, self.categories)
         return [column for place, column in enumerate(columns) if place not in self.dropped]
+
+    @property
+    def references(self) -> dict[str, str]:
+        """The category that the others are compared with, for each factor that has one."""
+        found = {}
+        fixed = design_columns(self.spec.parsed.fixed, self.categories)
+        for columns in (fixed, self.hierarchy.columns):
+            present = {column.parts for column in columns}
+            for variable, factor in self.factors.items():
+                first, second = (variable, 0), (variable, 1)
+                if any(
+                    second in one and one - {second} | {first} not in present for one in present
+                ):
+                    found[variable.name] = factor.labels[0]
+        return found
 
     @cached_property
     def hierarchy(self) -> Hierarchy:
@@ -136,6 +153,7 @@ class Encoding:
 
         For one message about many tables, pass "drop", merge their problems and `check` those.
         """
+        table = as_at_fit(table, conventions, self.spec.predictor_names, self.durations)
         validator = RowValidator(table, conventions, weights=None)
         keys, patterns = self._read_predictors(validator)
         reject_unseen(validator, patterns, self.factors)
@@ -148,6 +166,7 @@ class Encoding:
 
     def read(self, table: pa.Table, conventions: Conventions) -> Reading:
         """Apply every rule for rows. This does not depend on the order of the levels."""
+        table = as_at_fit(table, conventions, self.spec.observed_names, self.durations)
         validator = RowValidator(table, conventions, self.spec.weights)
         keys, patterns = self._read_predictors(validator)
         responses = read_responses(validator, self.spec, self.outcomes)
@@ -168,6 +187,7 @@ class Encoding:
             "outcomes": self.outcomes and self.outcomes._asdict(),
             "numeric_keys": list(self.numeric_keys),
             "dropped": list(self.dropped),
+            "durations": None if self.durations is None else list(self.durations),
             "fixed_names": self.fixed_names,
             "random_names": self.random_names,
             "key_columns": list(self.key_columns),
@@ -211,7 +231,10 @@ class Encoding:
             raise ValueError("its trees are not those of its formula")
         numeric_keys = [n for n in spec.parsed.grouping_columns if n in stored["numeric_keys"]]
         dropped = [place for place in stored["dropped"] if isinstance(place, int)]
-        return cls(spec, trees, factors, outcomes, tuple(numeric_keys), tuple(dropped))
+        durations = None
+        if stored["durations"] is not None:
+            durations = tuple(name for name in spec.observed_names if name in stored["durations"])
+        return cls(spec, trees, factors, outcomes, tuple(numeric_keys), tuple(dropped), durations)
 
     def _read_predictors(self, validator: RowValidator) -> tuple[Keys, CovariateValues]:
         formula = self.spec.parsed

@@ -9,8 +9,9 @@ from mlh_spark.arrays.label_hashes import distinct_sketch, hash_labels
 from mlh_spark.core.hashing import mix
 from mlh_spark.encoding.problems import RowProblem
 from mlh_spark.encoding.validator import RowValidator
-from mlh_spark.encoding.values import INEXACT_LABEL, NO_NUMBER, Labels, matches, read_labels
+from mlh_spark.encoding.values import INEXACT_LABEL, Labels, matches, read_labels
 from mlh_spark.formula.hierarchy import TreeSpec
+from mlh_spark.io.missing import NO_ID
 
 Keys = Mapping[str, Labels]
 
@@ -21,7 +22,7 @@ def read_keys(validator: RowValidator, names: Sequence[str], numeric: Collection
     for name in names:
         labels = read_labels(validator.column(name), validator.conventions)
         if name in numeric:
-            labels = labels.without(matches(labels.dictionary, NO_NUMBER))
+            labels = labels.without(matches(labels.dictionary, NO_ID))
         validator.reject(labels.rows_where(labels.inexact), name, INEXACT_LABEL)
         keys[name] = labels
     return keys
@@ -32,6 +33,17 @@ def leave_out_coarse(validator: RowValidator, keys: Keys) -> None:
     coarse = np.logical_or.reduce([labels.codes < 0 for labels in keys.values()])
     problem = RowProblem("unusable", "the hierarchy", "a path that stops early", "--coarse drop")
     validator.flag(coarse & validator.usable, problem)
+
+
+def count_coarse(validator: RowValidator, keys: Keys, tree: TreeSpec) -> None:
+    """Count each row whose path ends early, at the first level that it lacks. Gaps count apart."""
+    named = [keys[name].codes >= 0 for name in tree.key_columns]
+    advice = "such rows are kept, with no effect of that level; --coarse drop leaves them out"
+    for level, start in zip(tree.levels, tree.widths, strict=False):
+        if not named[start].all():
+            ends = np.logical_and.reduce([*named[:start], *(~below for below in named[start:])])
+            problem = RowProblem("odd", f"level {level.name!r}", "no key", advice)
+            validator.flag(ends & validator.usable, problem)
 
 
 def path_depths(validator: RowValidator, keys: Keys, tree: TreeSpec) -> np.ndarray:

@@ -1,6 +1,5 @@
 """The first pass over the data: which columns are numbers, and the labels of the others."""
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -9,23 +8,23 @@ import numpy as np
 import pyarrow as pa
 
 from mlh_spark.arrays.arrow import empty_table
-from mlh_spark.arrays.buffers import strings, to_arrow
+from mlh_spark.arrays.buffers import strings
+from mlh_spark.encoding.column_profile import ColumnProfile, profile_column
 from mlh_spark.encoding.columns import find_column, listing
 from mlh_spark.encoding.covariates import UNSEEN, Factor
+from mlh_spark.encoding.durations import duration_columns
 from mlh_spark.encoding.frame import Frame
 from mlh_spark.encoding.frozen import Encoding
+from mlh_spark.encoding.label_warnings import blank_warning, factor_warnings
+from mlh_spark.encoding.lookalikes import Forms, irregular_forms, lookalike_warnings, merge_forms
 from mlh_spark.encoding.responses import BinaryLabels, synonyms
 from mlh_spark.encoding.specification import Specification
 from mlh_spark.encoding.validator import RowValidator
 from mlh_spark.encoding.values import (
     as_numbers,
     canonical_label,
-    dictionary_codes,
     has_blank_labels,
     is_numeric,
-    looks_like_numbers,
-    matches,
-    read_labels,
 )
 from mlh_spark.errors import InputError
 from mlh_spark.formula.design import too_many_columns
@@ -33,68 +32,19 @@ from mlh_spark.formula.limits import MAX_COLUMNS
 from mlh_spark.formula.terms import Variable
 from mlh_spark.io.options import Conventions
 
-FEW_LABELS = 10  # up to this many, numbers mixed with text are categories
-
-_MAX_SPELLINGS = 4 * MAX_COLUMNS  # a label may be stored in several ways
-_DATE = r"^\d{4}-\d\d-\d\d"
-
-
-@dataclass(frozen=True)
-class LabelCounts:
-    """The rows of a column that hold one sort of value, by label while the labels are few."""
-
-    rows: int
-    labels: Counter[str] | None
-
-    @property
-    def distinct(self) -> int:
-        return MAX_COLUMNS + 1 if self.labels is None else len(self.labels)
-
-    def __add__(self, other: "LabelCounts") -> "LabelCounts":
-        if self.labels is None or other.labels is None:
-            return LabelCounts(self.rows + other.rows, None)
-        return LabelCounts.of(self.rows + other.rows, self.labels + other.labels)
-
-    @classmethod
-    def of(cls, rows: int, labels: Counter[str]) -> "LabelCounts":
-        return cls(rows, labels if len(labels) <= MAX_COLUMNS else None)
-
-
-@dataclass(frozen=True)
-class ColumnProfile:
-    """What a column holds."""
-
-    numbers: LabelCounts
-    formatted: LabelCounts  # 1,234.50, (5) or 12%: numbers to the eye, but not to be guessed at
-    words: LabelCounts
-    blanks: LabelCounts  # NA and its like
-
-    def __add__(self, other: "ColumnProfile") -> "ColumnProfile":
-        return ColumnProfile(*(vars(self)[sort] + counts for sort, counts in vars(other).items()))
-
-    @property
-    def text(self) -> LabelCounts:
-        return self.formatted + self.words
-
-    @property
-    def is_categorical(self) -> bool:
-        """Whether it is labels, and not numbers with some stray text."""
-        figures, words = self.numbers + self.formatted, self.words
-        if not self.text.rows or figures.distinct + words.distinct <= FEW_LABELS:
-            return self.text.rows > 0
-        return (words.distinct, words.rows) >= (figures.distinct, figures.rows)
-
 
 @dataclass(frozen=True)
 class TableProfile:
-    """The profiles of some columns, and which key columns may hold `NA` or its like."""
+    """The profiles of some columns, which keys may hold `NA` or its like, and irregular labels."""
 
     profiles: dict[str, ColumnProfile]
     doubtful_keys: frozenset[str]
+    irregular: Forms
 
     def __add__(self, other: "TableProfile") -> "TableProfile":
         profiles = {name: profile + other.profiles[name] for name, profile in self.profiles.items()}
-        return TableProfile(profiles, self.doubtful_keys | other.doubtful_keys)
+        irregular = merge_forms(self.irregular, other.irregular)
+        return TableProfile(profiles, self.doubtful_keys | other.doubtful_keys, irregular)
 
 
 def first_encoding(tally: Frame, spec: Specification) -> tuple[Encoding, list[str]]:
@@ -104,10 +54,19 @@ def first_encoding(tally: Frame, spec: Specification) -> tuple[Encoding, list[st
         name: is_numeric(schema.field(find_column(schema.names, name)).type)
         for name in spec.observed_names
     }
+    orders = {
+        name: tally.conventions.categorical.get(find_column(schema.names, name))
+        for name in spec.observed_names
+    }
+    declared = {name for name, order in orders.items() if order is not None}
     variables = [
         variable
         for variable in formula.variables
-        if variable.categorical or (variable.expression.is_column and not typed[variable.name])
+        if variable.categorical
+        or (
+            variable.expression.is_column
+            and (variable.name in declared or not typed[variable.name])
+        )
     ]
     names = [variable.name for variable in variables]
     response = formula.response[0]
@@ -119,20 +78,24 @@ def first_encoding(tally: Frame, spec: Specification) -> tuple[Encoding, list[st
     factors = {}
     for variable in variables:
         profile = table_profile.profiles[variable.name]
-        if variable.categorical or profile.is_categorical:
-            factors[variable] = _factor(variable, profile, tally.conventions)
-            warnings += _category_warning(variable, profile) + _blank_warning(
-                variable.name, profile
-            )
+        if variable.categorical or variable.name in declared or profile.is_categorical:
+            factors[variable] = factor = _factor(variable, profile, tally.conventions)
+            warnings += factor_warnings(variable, factor, profile, orders[variable.name])
     numeric_keys = []
     if doubtful := [name for name in keys if name in table_profile.doubtful_keys]:
         for name, profile in _profile_columns(tally, spec, doubtful, []).profiles.items():
-            numeric_keys += [name] if profile.blanks.rows and not profile.text.rows else []
-            warnings += _blank_warning(name, profile)
+            if profile.is_numeric_with_gaps:
+                numeric_keys.append(name)
+            else:
+                warnings += blank_warning(name, profile)
+    labels = [*keys, *(variable.name for variable in factors)]
+    warnings += lookalike_warnings(tally, {n: table_profile.irregular[n] for n in labels})
     outcomes = None
     if labelled:
         outcomes = _outcomes(spec, table_profile.profiles[response.name], tally.conventions)
-    return Encoding(spec, (formula.groupings,), factors, outcomes, tuple(numeric_keys)), warnings
+    durations = duration_columns(spec.observed_names, schema)
+    trees = (formula.groupings,)
+    return Encoding(spec, trees, factors, outcomes, tuple(numeric_keys), (), durations), warnings
 
 
 def arrange(variable: Variable, labels: Sequence[str], numeric: bool, decimal: str) -> Factor:
@@ -157,7 +120,7 @@ def _profile_columns(
     tally: Frame, spec: Specification, names: list[str], keys: list[str]
 ) -> TableProfile:
     if not names and not keys:
-        return TableProfile({}, frozenset())
+        return TableProfile({}, frozenset(), {})
     function = partial(_profile_table, tally.conventions, spec.weights, names, keys)
     return tally.fold(function, TableProfile.__add__) or function(empty_table(tally.schema))
 
@@ -172,33 +135,10 @@ def _profile_table(
     validator = RowValidator(table, conventions, weights)
     doubtful = [name for name in keys if has_blank_labels(validator.column(name))]
     return TableProfile(
-        {name: _profile_column(validator, name) for name in names}, frozenset(doubtful)
+        {name: profile_column(validator, name) for name in names},
+        frozenset(doubtful),
+        {name: irregular_forms(validator.column(name)) for name in {*names, *keys}},
     )
-
-
-def _profile_column(validator: RowValidator, name: str) -> ColumnProfile:
-    codes, dictionary = dictionary_codes(validator.column(name))
-    rows = np.bincount(codes + 1, validator.count * validator.present, len(dictionary) + 1)[1:]
-    _, missing, stray = as_numbers(dictionary, validator.conventions)
-    if pa.types.is_boolean(dictionary.type):
-        stray = ~missing
-    formatted = np.zeros(len(dictionary), bool)
-    if stray.any():
-        formatted = stray & looks_like_numbers(dictionary)
-    sorts = (~missing & ~stray, formatted, stray & ~formatted, missing)
-    return ColumnProfile(
-        *(_label_counts(dictionary, rows * sort, validator.conventions) for sort in sorts)
-    )
-
-
-def _label_counts(dictionary: pa.Array, rows: np.ndarray, conventions: Conventions) -> LabelCounts:
-    used = rows > 0
-    if used.sum() > _MAX_SPELLINGS:
-        return LabelCounts(int(rows.sum()), None)
-    labels = read_labels(dictionary.filter(to_arrow(used)), conventions)
-    counts = np.bincount(labels.codes + 1, rows[used], len(labels.dictionary) + 1)[1:].astype(int)
-    found = dict(zip(labels.dictionary.to_pylist(), counts.tolist(), strict=True))
-    return LabelCounts.of(int(counts.sum()), +Counter(found))
 
 
 def _factor(variable: Variable, profile: ColumnProfile, conventions: Conventions) -> Factor:
@@ -207,36 +147,6 @@ def _factor(variable: Variable, profile: ColumnProfile, conventions: Conventions
     if counts.labels is None:
         raise too_many_columns([variable])
     return arrange(variable, list(counts.labels), numeric, conventions.decimal)
-
-
-def _category_warning(variable: Variable, profile: ColumnProfile) -> list[str]:
-    """Say so where a user may not expect a bare column to be categorical."""
-    if variable.categorical:
-        return []
-    if matches(strings(list(profile.words.labels or ())), _DATE).any():
-        return [
-            f"column {variable.name!r} holds dates or times, which are read as categories "
-            f"(C({variable.text}) confirms that; for a trend, make a column of numbers)"
-        ]
-    if profile.words.rows and not profile.numbers.rows:
-        return []
-    holds = "mixes numbers and text" if profile.numbers.rows else "holds text"
-    return [
-        f"column {variable.name!r} {holds} such as "
-        f"{listing(sorted(profile.text.labels or ()), 3)}, so it is read as categories "
-        f"(C({variable.text}) confirms that, and --na declares a missing value)"
-    ]
-
-
-def _blank_warning(name: str, profile: ColumnProfile) -> list[str]:
-    blanks = sorted(profile.blanks.labels or ())
-    if not blanks or not profile.text.rows:
-        return []
-    rows = profile.blanks.rows
-    return [
-        f"column {name!r} is text, so {listing(blanks, 3)} in {rows:,} row{'s' * (rows != 1)} "
-        f"is read as a label (if it means missing, use --na {blanks[0]})"
-    ]
 
 
 def _outcomes(

@@ -8,7 +8,7 @@ import pyarrow as pa
 from mlh_spark.arrays.qr_factors import merge_qr_factors, qr_factor
 from mlh_spark.encoding.covariates import CovariateValues
 from mlh_spark.encoding.frozen import Encoding
-from mlh_spark.encoding.keys import path_depths, path_sketch
+from mlh_spark.encoding.keys import count_coarse, path_depths, path_sketch
 from mlh_spark.encoding.problems import RowProblems
 from mlh_spark.formula.design import INTERCEPT, DesignColumn, design_matrix
 from mlh_spark.formula.terms import Variable
@@ -83,6 +83,8 @@ def row_statistics(encoding: Encoding, conventions: Conventions, table: pa.Table
     rows = slice(None) if validator.usable.all() else validator.usable
     trees = encoding.hierarchy.trees
     depth = [path_depths(validator, keys, tree)[rows].max(initial=0) for tree in trees]
+    for tree in trees if encoding.spec.coarse == "keep" else ():
+        count_coarse(validator, keys, tree)
     response, trials, weight = (values[rows] for values in responses)
     mass = weight
     if encoding.family == "binomial":

@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 from mlh_spark.arrays.buffers import strings, to_arrow, to_numpy
 from mlh_spark.arrays.times import in_days, time_text
 from mlh_spark.errors import InputError
-from mlh_spark.io.missing import NO_NUMBER
+from mlh_spark.io.missing import NO_ID, NO_NUMBER
 from mlh_spark.io.options import Conventions
 
 Column: TypeAlias = pa.Array | pa.ChunkedArray
@@ -145,7 +145,7 @@ def has_blank_labels(column: pa.ChunkedArray) -> bool:
     parts = (chunk.dictionary if coded else chunk.unique() for chunk in column.chunks)
     texts = (pc.utf8_trim_whitespace(_text(part)) for part in parts)
     return any(
-        (matches(text, NO_NUMBER) & (to_numpy(pc.binary_length(text)) > 0)).any() for text in texts
+        (matches(text, NO_ID) & (to_numpy(pc.binary_length(text)) > 0)).any() for text in texts
     )
 
 

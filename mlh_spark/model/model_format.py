@@ -25,6 +25,7 @@ _ENCODING = {
     "outcomes": Nullable(Keyed(str)),
     "numeric_keys": [str],
     "dropped": [int],
+    "durations": Nullable([str]),
     "fixed_names": [str],
     "random_names": [str],
     "key_columns": [str],
@@ -57,9 +58,10 @@ _ARRAYS = {  # with their shapes: p fixed columns, q random ones, and the levels
 
 
 def _from_version_1(document: Document) -> Document:
-    """Version 1 has one tree."""
+    """Version 1 has one tree, and does not say which columns held durations."""
     model, encoding = document["model"], document["model"]["encoding"]
     encoding["trees"] = [encoding.pop("groupings")]
+    encoding["durations"] = None
     for level in encoding["levels"]:
         level["tree"] = 0
     model.update(solver="exact", draws=0)

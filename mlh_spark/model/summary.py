@@ -34,6 +34,8 @@ class Summary(dict[str, Any]):
             residual_sd=None if variance is None else math.sqrt(variance),
             warnings=[worded(warning) for warning in fitted.warnings],
             fixed=[{"term": t, "estimate": float(b), "std_error": float(s)} for t, b, s in fixed],
+            references=fitted.encoding.references,
+            units=dict.fromkeys(fitted.encoding.durations or (), "days"),
             levels=_levels(fitted),
         )
         for part in ("fixed", "levels"):

@@ -84,6 +84,9 @@ def _facts(summary: Mapping[str, Any], link: str) -> list[tuple[str, str]]:
         known = [key for key in ("aic", "bic") if summary[key] is not None]
         criteria = ", ".join(f"{key.upper()} {summary[key]:,.1f}" for key in known)
         facts.append((kind, f"{summary['log_likelihood']:,.2f}" + f"  ({criteria})" * bool(known)))
+    for title, key in ("Reference categories", "references"), ("Units", "units"):
+        if pairs := [f"{name}: {value}" for name, value in summary[key].items()]:
+            facts.append((title, format_value("; ".join(pairs))))
     for name, value in summary.get("details", {}).items():
         facts.append((name.replace("_", " ").capitalize(), format_value(value)))
     return facts

@@ -184,7 +184,9 @@ def test_paths_end_above_their_first_gap(prepared):
     assert design.keys[0][2].to_pylist() == ["r", None, None, None, None] * 2
     assert [text.split(" (")[0] for text in result.warnings] == [
         "level 'p1:a1' has a gap in 2 rows",
+        "level 'p1:a1' has no key in 2 rows",
         "level 'p2:a2' has a gap in 2 rows",
+        "level 'p2:a2' has no key in 2 rows",
     ]
     assert prepared(columns, "y ~ (1 | p1:a1/p2:a2)", coarse="drop").rows == 2
 
@@ -193,7 +195,9 @@ def test_na_is_missing_only_among_numeric_keys(prepared):
     columns = {"y": [0, 1, 1], "a": ["NA", "FR", "FR"], "b": ["1", "2", "NA"]}
     result = prepared(columns, "y ~ (1 | a/b)")
     assert observe(result, columns).design.depth[0].tolist() == [2, 2, 1]
-    assert ["column 'a'" in text and "--na NA" in text for text in result.warnings] == [True]
+    label, missing = result.warnings
+    assert "column 'a'" in label and "--na NA" in label
+    assert missing.startswith("level 'b' has no key in 1 row")
 
 
 @pytest.mark.parametrize("terms", ["(1 | a) + (x | b)", "(x | b) + (1 | a)"])
