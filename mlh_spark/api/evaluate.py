@@ -3,9 +3,11 @@
 import logging
 from functools import partial
 from numbers import Integral
+from typing import NamedTuple
 
 import pyarrow as pa
 
+from mlh_spark.core.family import bounded_exp
 from mlh_spark.encoding.frame import Frame
 from mlh_spark.encoding.frozen import Encoding
 from mlh_spark.encoding.problems import RowProblems
@@ -13,6 +15,7 @@ from mlh_spark.encoding.specification import check_choice
 from mlh_spark.engines.node_store import NodeStore
 from mlh_spark.errors import InputError
 from mlh_spark.io.options import Conventions
+from mlh_spark.model.baseline import Baseline
 from mlh_spark.model.evaluation import Evaluation
 from mlh_spark.model.metrics import OUTCOMES, merge_statistics, outcomes, table_statistics
 
@@ -20,7 +23,22 @@ log = logging.getLogger(__name__)
 
 MAX_SPLITS = 1000
 
-RowCounts = tuple[int, RowProblems]  # how many rows can be used, and why the others cannot
+
+class UsableTotals(NamedTuple):
+    """How many rows can be used, why the others cannot, and the sums that make a plain rate."""
+
+    rows: int
+    problems: RowProblems
+    events: float
+    exposure: float
+
+    def merge(self, other: "UsableTotals") -> "UsableTotals":
+        return UsableTotals(
+            self.rows + other.rows,
+            self.problems.merge(other.problems),
+            self.events + other.events,
+            self.exposure + other.exposure,
+        )
 
 
 def evaluate_frame(
@@ -36,33 +54,32 @@ def evaluate_frame(
     log.info("reading the rows")
     tally = frame.tally(fitted.encoding.observed_columns(frame.schema))
     try:
-        rows, warnings = _check_rows(tally, fitted.encoding, bad_rows)
+        rows, problems, events, exposure = _check_rows(tally, fitted.encoding, bad_rows)
+        baseline = Baseline.of(fitted, events, exposure)
         log.info("scoring %s rows", f"{rows:,}")
         scored = nodes.map_rows(tally, partial(outcomes, fitted, conventions), OUTCOMES)
-        measure = partial(table_statistics, fitted, int(splits or 0), int(seed))
+        measure = partial(table_statistics, fitted, baseline, int(splits or 0), int(seed))
         statistics = scored.fold(measure, merge_statistics)
     finally:
         tally.release()
     assert statistics is not None
-    return Evaluation(fitted, rows, statistics, [*frame.notes, *warnings])
+    return Evaluation(fitted, baseline, rows, statistics, [*frame.notes, *problems.warnings()])
 
 
-def _check_rows(tally: Frame, encoding: Encoding, bad_rows: str) -> tuple[int, list[str]]:
-    found = tally.fold(partial(_usable, encoding, tally.conventions), _merge_usable)
+def _check_rows(tally: Frame, encoding: Encoding, bad_rows: str) -> UsableTotals:
+    found = tally.fold(partial(_usable, encoding, tally.conventions), UsableTotals.merge)
     if found is None:
         raise InputError("the table is empty: it has no rows")
-    rows, problems = found
-    problems.check(bad_rows)
-    if not rows:
-        reasons = problems.warnings(outcome="") or [f"column {encoding.spec.weights!r} is always 0"]
+    found.problems.check(bad_rows)
+    if not found.rows:
+        reasons = found.problems.warnings(outcome="")
+        reasons = reasons or [f"column {encoding.spec.weights!r} is always 0"]
         raise InputError(f"no row can be used: {'; '.join(reasons)}")
-    return rows, problems.warnings()
+    return found
 
 
-def _usable(encoding: Encoding, conventions: Conventions, table: pa.Table) -> RowCounts:
-    observations, problems = encoding.observe_with_problems(table, conventions, "drop")
-    return int(observations.count.sum()), problems
-
-
-def _merge_usable(first: RowCounts, second: RowCounts) -> RowCounts:
-    return first[0] + second[0], first[1].merge(second[1])
+def _usable(encoding: Encoding, conventions: Conventions, table: pa.Table) -> UsableTotals:
+    seen, problems = encoding.observe_with_problems(table, conventions, "drop")
+    exposure = bounded_exp(seen.design.offset)[seen.design.pattern]
+    sums = (float(seen.weight @ part) for part in (seen.response, exposure))
+    return UsableTotals(int(seen.count.sum()), problems, *sums)

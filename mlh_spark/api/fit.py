@@ -65,8 +65,8 @@ def fit(
         URI, or `table:NAME`.
     formula : str
         The model in lme4's notation, as in `click ~ C(position) + (1 | site/page)`.
-    family : {"binomial", "gaussian", "poisson"}
-        The response's distribution. The links are the logit, the identity and the log.
+    family : {"binomial", "gaussian", "poisson", "negbinomial", "gamma"}
+        The response's distribution. The links are the logit, the identity, and else the log.
     method : str, optional
         The estimator: by default "ep", or "reml" for a Gaussian. `mlh fit --help` lists them all.
     trials : str, optional
@@ -196,6 +196,7 @@ def _fitted(
         mean_response=float(data.prepared.response_mean),
         log_likelihood=float(value) if value is not None and np.isfinite(value) else None,
         residual_variance=estimate.residual_variance and float(estimate.residual_variance),
+        shape=estimate.shape,
         averaged=isinstance(estimate.rule, MomentMatched),
         warnings=warnings,
         diagnostics=estimate.diagnostics | _for_inference(problem, estimate),

@@ -30,13 +30,14 @@ def problem_for(
         able = method_names(encoding.family, lambda other: other.vectors)
         raise InputError(f"method {method.name} cannot fit vector effects; these can: {able}")
     layout, held = estimable(_layout(prepared, qr_factors), forest, encoding)
+    warm = _warm_start(start, prepared, qr_factors, layout) if start else None
     problem = Problem(
-        family=FAMILIES[encoding.family],
+        family=FAMILIES[encoding.family].with_shape(start.shape if start and warm else None),
         layout=layout,
         forest=forest,
         tasks=tasks_for(frame),
         flat=_flat_beta(prepared, forest.statistics),
-        start=_warm_start(start, prepared, qr_factors, layout) if start else None,
+        start=warm,
         options=options,
         terms=tuple(tuple(chain(*level.blocks)) for level in encoding.levels),
         task_cells=data.task_cells,

@@ -49,6 +49,7 @@ class Cells:
     gaussian: bool
     crossed: tuple[Paths, ...] = ()  # in the other trees
     main: int = 0  # the main tree's place among the model's trees
+    by_count: bool = False  # a cell's rows also share their response, which is a whole number
 
     @staticmethod
     def of(observations: Observations, family: Family, main: int = 0) -> "Cells":
@@ -64,7 +65,7 @@ class Cells:
         paths, patterns = crossed.pop(main), Patterns(design.fixed, design.random, design.offset)
         gaussian = family.name == "gaussian"
         rows = Cells(paths, design.pattern, patterns, sums, gaussian, tuple(crossed), main)
-        return rows._collapse()
+        return replace(rows, by_count=family.splits_cells)._collapse()
 
     @staticmethod
     def merge(parts: Sequence["Cells"]) -> "Cells":
@@ -79,6 +80,7 @@ class Cells:
             parts[0].gaussian,
             tuple(map(Paths.concatenate, zip(*(part.crossed for part in parts), strict=True))),
             parts[0].main,
+            parts[0].by_count,
         )._collapse()
 
     def __len__(self) -> int:
@@ -88,6 +90,11 @@ class Cells:
     def trees(self) -> list[Paths]:
         """The paths in every tree, in the model's order."""
         return [*self.crossed[: self.main], self.paths, *self.crossed[self.main :]]
+
+    @property
+    def counts(self) -> np.ndarray:
+        """Each cell's response, where they are kept `by_count`."""
+        return np.rint(self.sums.total / self.sums.size)
 
     @property
     def nbytes(self) -> int:
@@ -116,7 +123,9 @@ class Cells:
     ) -> "Cells":
         """Cells with the paths of those at `index`."""
         paths, *crossed = (paths.take(index) for paths in (self.paths, *self.crossed))
-        return Cells(paths, pattern, patterns, sums, self.gaussian, tuple(crossed), self.main)
+        return replace(
+            self, paths=paths, pattern=pattern, patterns=patterns, sums=sums, crossed=tuple(crossed)
+        )
 
     def _collapse(self) -> "Cells":
         if not len(self):
@@ -126,7 +135,11 @@ class Cells:
         trees = self.paths, *self.crossed
         codes = [row + 1 for paths in trees for row in paths.codes]
         sizes = [len(labels) + 1 for paths in trees for labels in paths.labels]
-        first, cell = distinct_rows([*codes, pattern], [*sizes, len(first_pattern)])
+        codes, sizes = [*codes, pattern], [*sizes, len(first_pattern)]
+        if self.by_count:
+            counts, place = np.unique(self.counts, return_inverse=True)
+            codes, sizes = [*codes, place], [*sizes, len(counts)]
+        first, cell = distinct_rows(codes, sizes)
         sums = Sums(*(np.bincount(cell, part, len(first)) for part in self.sums))
         if self.gaussian:
             gap = self.sums.total / self.sums.size - (sums.total / sums.size)[cell]

@@ -13,6 +13,8 @@ ROUNDING = 1e-9  # the relative error of a sum of weights
 def cell_keys(cells: Cells) -> np.ndarray:
     """A hash of each cell's paths and covariates, which no other cell has a part in."""
     covariates = hash_rows(np.column_stack(cells.patterns))[cells.pattern]
+    if cells.by_count:
+        covariates = mix(covariates) ^ hash_rows(cells.counts[:, None])
     return mix(hash_paths(cells.trees)) ^ covariates
 
 

@@ -7,6 +7,7 @@ import click
 
 from mlh_spark.cli import output
 from mlh_spark.cli.options import Source, bad_rows_option, data_options, json_option, out_options
+from mlh_spark.core.family_names import FAMILY_NAMES
 from mlh_spark.methods import METHODS, PLANS, find_method
 
 _METHOD_NAMES = ", ".join(dict.fromkeys(method.name for method in METHODS))
@@ -17,7 +18,7 @@ _METHOD_NAMES = ", ".join(dict.fromkeys(method.name for method in METHODS))
 @click.option("--formula", required=True, help="As in lme4: 'click ~ x + (1 | site/page)'.")
 @click.option(
     "--family",
-    type=click.Choice(["binomial", "gaussian", "poisson"]),
+    type=click.Choice(FAMILY_NAMES),
     default="binomial",
     show_default=True,
 )

@@ -27,8 +27,13 @@ class Purpose(IntEnum):
 
 def uniforms(keys: np.ndarray, seed: int, purpose: Purpose, *stream: int) -> np.ndarray:
     """A number strictly between 0 and 1 for each 64-bit key."""
+    return to_uniform(random_hashes(keys, seed, purpose, *stream))
+
+
+def random_hashes(keys: np.ndarray, seed: int, purpose: Purpose, *stream: int) -> np.ndarray:
+    """64 random bits for each 64-bit key."""
     salt = np.random.SeedSequence(seed, spawn_key=(int(purpose), *stream))
-    return to_uniform(mix(mix(keys) ^ salt.generate_state(1, np.uint64)))
+    return mix(mix(keys) ^ salt.generate_state(1, np.uint64))
 
 
 def salted(hashes: np.ndarray, salt: int) -> np.ndarray:

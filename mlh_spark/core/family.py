@@ -60,9 +60,13 @@ class Family(ABC):
     mean_name: ClassVar[str] = "mean"  # on a plot's axis
     size_name: ClassVar[str] = "rows"  # likewise
     amount_names: ClassVar[tuple[str, str, str]] = ("rows", "weight", "sum")  # in `mlh effects`
-    splits_cells: ClassVar[bool] = False  # rows with different responses may not share a cell
+    splits_cells: ClassVar[bool] = False  # rows with different counts may not share a cell
 
     shape: float | None = None  # None in a family that has none
+
+    @property
+    def continuous(self) -> bool:
+        return self.support in ("real", "positive")
 
     @abstractmethod
     def link(self, mean: np.ndarray) -> np.ndarray: ...

@@ -63,6 +63,12 @@ class Groups:
         counts, place = np.unique(np.rint(self.total / self.size), return_inverse=True)
         return counts, np.bincount(place, self.size)
 
+    def restated(self, size: np.ndarray, total: np.ndarray, offset: np.ndarray) -> "Groups":
+        """The same cells with other amounts. They share the index that is slow to make."""
+        groups = replace(self, size=size, total=total, offset=offset)
+        vars(groups)["group"] = self.group
+        return groups
+
     def panels(self, chosen: np.ndarray) -> Iterator[Panel]:
         """The chosen groups, in classes whose numbers of cells differ by at most a third."""
         counts = self.start[chosen + 1] - self.start[chosen]

@@ -28,6 +28,10 @@ def find_column(names: Sequence[str], wanted: str) -> str:
     raise InputError(f"there is no column {wanted!r}{hint}; the columns are {listing(names)}")
 
 
+def has_column(names: Sequence[str], wanted: str) -> bool:
+    return any(_plain(name) == _plain(wanted) for name in names)
+
+
 def listing(names: Sequence[str], limit: int = MAX_LISTED) -> str:
     """The first few names, quoted, for a message."""
     shown = ", ".join(quoted(name) for name in names[:limit]) or "(none)"

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from mlh_spark.core.families import FAMILIES
 from mlh_spark.encoding.columns import find_column
 from mlh_spark.encoding.covariates import CovariateValues, Factor, read_patterns, reject_unseen
 from mlh_spark.encoding.durations import as_at_fit
@@ -18,6 +19,7 @@ from mlh_spark.encoding.responses import BinaryLabels, Responses, read_responses
 from mlh_spark.encoding.specification import Specification
 from mlh_spark.encoding.validator import RowValidator, subject
 from mlh_spark.errors import InputError
+from mlh_spark.formula.constants import check_constants
 from mlh_spark.formula.design import Categories, DesignColumn, design_columns, design_matrix
 from mlh_spark.formula.hierarchy import Hierarchy, LevelSpec, Trees, build_hierarchy
 from mlh_spark.formula.terms import Variable
@@ -149,7 +151,7 @@ class Encoding:
     def predictors(
         self, table: pa.Table, conventions: Conventions, bad_rows: str = "fail"
     ) -> Predictors:
-        """The design of each row, for scoring. A Poisson exposure of 0 is an offset of −∞.
+        """The design of each row, for scoring. A count's exposure of 0 is an offset of −∞.
 
         For one message about many tables, pass "drop", merge their problems and `check` those.
         """
@@ -179,6 +181,7 @@ class Encoding:
     def to_json(self) -> dict[str, Any]:
         """Plain data. The names and levels follow from the rest, and guard against damage."""
         return {option: getattr(self.spec, option) for option in STORED_OPTIONS} | {
+            "constants": {text: list(numbers) for text, numbers in self.spec.constants},
             "trees": [list(map(list, tree)) for tree in self.trees],
             "factors": {
                 variable.text: {"labels": list(factor.labels), "numeric": factor.numeric}
@@ -213,8 +216,11 @@ class Encoding:
     @classmethod
     def _restore(cls, stored: Any) -> "Encoding":
         """Coerce each value to its type, so that one of another type no longer equals it."""
-        spec = Specification(**{option: stored[option] for option in STORED_OPTIONS})
+        constants = tuple((k, tuple(map(float, v))) for k, v in stored["constants"].items())
+        spec = Specification(**{key: stored[key] for key in STORED_OPTIONS}, constants=constants)
         spec.check()
+        for call in spec.parsed.curve_calls:
+            check_constants(call)
         factors = {}
         for variable in spec.parsed.variables:
             if variable.categorical or (
@@ -240,7 +246,7 @@ class Encoding:
         formula = self.spec.parsed
         keys = read_keys(validator, formula.grouping_columns, self.numeric_keys)
         return keys, read_patterns(
-            validator, formula, self.factors, exposure=self.family == "poisson"
+            validator, formula, self.factors, exposure=FAMILIES[self.family].support == "count"
         )
 
     def _judge_exposure(

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mlh_spark.arrays.buffers import strings
+from mlh_spark.encoding.curve_constants import freeze_curves
 from mlh_spark.encoding.frame import Frame
 from mlh_spark.encoding.frozen import Encoding, Reading, source_columns
 from mlh_spark.encoding.profiling import arrange, first_encoding
@@ -50,6 +51,7 @@ class UsableRows(NamedTuple):
 
 def read_in_memory(frame: Frame, spec: Specification, others: Sequence[str]) -> InMemoryRows:
     """Read the columns of `spec`, and keep the `others` beside them."""
+    spec = spec.for_columns(frame.schema.names)
     names = source_columns([*spec.observed_names, *others], frame.schema)
     source = frame.select(names)
     table = source.collect(MAX_BYTES)
@@ -61,6 +63,7 @@ def read_in_memory(frame: Frame, spec: Specification, others: Sequence[str]) -> 
     if not table.num_rows:
         raise InputError("the table is empty: it has no rows")
     encoding, warnings = first_encoding(source, spec)
+    encoding = freeze_curves(source, encoding)
     return InMemoryRows(
         encoding, encoding.read(table, frame.conventions), [*frame.notes, *warnings]
     )

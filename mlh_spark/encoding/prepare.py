@@ -11,6 +11,8 @@ import numpy as np
 import pyarrow as pa
 
 from mlh_spark.arrays.label_hashes import distinct_count
+from mlh_spark.core.families import FAMILIES
+from mlh_spark.encoding.curve_constants import freeze_curves
 from mlh_spark.encoding.frame import Frame
 from mlh_spark.encoding.frozen import Encoding, model_columns
 from mlh_spark.encoding.nesting import split_into_trees
@@ -47,7 +49,7 @@ class Prepared:
 def needed_columns(spec: Specification, schema: pa.Schema) -> list[str]:
     """The source's columns that `prepare` needs in its tally."""
     spec.check()
-    return model_columns(spec.observed_names, schema)
+    return model_columns(spec.for_columns(schema.names).observed_names, schema)
 
 
 def prepare(tally: Frame, spec: Specification, trees: Trees | None = None) -> Prepared:
@@ -57,6 +59,7 @@ def prepare(tally: Frame, spec: Specification, trees: Trees | None = None) -> Pr
     """
     needed_columns(spec, tally.schema)
     encoding, warnings = first_encoding(tally, spec)
+    encoding = freeze_curves(tally, encoding)
     encoding = replace(encoding, trees=trees or split_into_trees(tally, encoding))
     totals = _totals(tally, encoding)
     _check_rows(encoding, totals)
@@ -102,7 +105,7 @@ def _check_rows(encoding: Encoding, totals: RowStatistics) -> None:
         raise InputError(f"{name} is constant: there is no event at all, so nothing can be fitted")
     if value == 1 and spec.family == "binomial":
         raise InputError(f"{name} is constant: every trial is a success, so nothing can be fitted")
-    if not (spec.family == "poisson" and spec.parsed.offsets):  # equal counts, but unequal rates
+    if not (FAMILIES[spec.family].link_name == "log" and spec.parsed.offsets):  # unequal rates
         raise InputError(f"{name} is constant ({value:g}), so nothing can be fitted")
 
 

@@ -49,6 +49,7 @@ class TableProfile:
 
 def first_encoding(tally: Frame, spec: Specification) -> tuple[Encoding, list[str]]:
     """An encoding with every label that occurs and the levels as written, and its warnings."""
+    spec = spec.for_columns(tally.schema.names)
     formula, schema = spec.parsed, tally.schema
     typed = {
         name: is_numeric(schema.field(find_column(schema.names, name)).type)
@@ -68,7 +69,8 @@ def first_encoding(tally: Frame, spec: Specification) -> tuple[Encoding, list[st
             and (variable.name in declared or not typed[variable.name])
         )
     ]
-    names = [variable.name for variable in variables]
+    tested = [test.column for part in formula.expressions for test in part.label_tests]
+    names = [variable.name for variable in variables] + tested
     response = formula.response[0]
     labelled = spec.is_binary and response.is_column
     keys = [name for name in formula.grouping_columns if not typed[name]]
@@ -81,6 +83,8 @@ def first_encoding(tally: Frame, spec: Specification) -> tuple[Encoding, list[st
         if variable.categorical or variable.name in declared or profile.is_categorical:
             factors[variable] = factor = _factor(variable, profile, tally.conventions)
             warnings += factor_warnings(variable, factor, profile, orders[variable.name])
+    for name in tested:
+        warnings += blank_warning(name, table_profile.profiles[name])
     numeric_keys = []
     if doubtful := [name for name in keys if name in table_profile.doubtful_keys]:
         for name, profile in _profile_columns(tally, spec, doubtful, []).profiles.items():

@@ -7,9 +7,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from mlh_spark.arrays.buffers import strings, to_numpy
+from mlh_spark.core.families import FAMILIES
 from mlh_spark.encoding.problems import RowProblem
 from mlh_spark.encoding.specification import Specification
-from mlh_spark.encoding.validator import RowValidator, subject
+from mlh_spark.encoding.validator import LARGEST, RowValidator, subject
 from mlh_spark.encoding.values import as_numbers, dictionary_codes, read_labels
 from mlh_spark.formula.expressions import Expression
 
@@ -42,9 +43,12 @@ def read_responses(
     source = spec.parsed.response[0]
     trials = np.ones(validator.size)
     weights = validator.weights
-    if spec.family == "gaussian":
+    support = FAMILIES[spec.family].support
+    if support == "real":
         response = validator.view().evaluate(source)
-    elif spec.family == "poisson":
+    elif support == "positive":
+        response = _positive(validator, source)
+    elif support == "count":
         response = _counts(validator, source)
     elif not spec.is_binary:
         response, trials = _successes(validator, spec)
@@ -71,6 +75,14 @@ def _counts(validator: RowValidator, source: Expression | str) -> np.ndarray:
     validator.reject(negative, source, "a negative count")
     validator.reject(fractional & ~negative, source, "a count that is not a whole number")
     return np.where(negative | fractional, np.nan, counts)
+
+
+def _positive(validator: RowValidator, source: Expression) -> np.ndarray:
+    values = validator.view().evaluate(source)
+    advice = "model whether it is 0 apart, with the binomial family"
+    validator.reject(values <= 0, source, "a zero or negative value", advice)
+    validator.reject((values > 0) & (values < 1 / LARGEST), source, "a value too small to model")
+    return np.where(values >= 1 / LARGEST, values, np.nan)
 
 
 def _successes(validator: RowValidator, spec: Specification) -> tuple[np.ndarray, np.ndarray]:

@@ -1,13 +1,18 @@
 """What the user asked to fit, checked before any row is read."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
+from mlh_spark.core.family_names import FAMILY_NAMES
+from mlh_spark.encoding.columns import has_column
 from mlh_spark.errors import InputError
 from mlh_spark.formula import Formula, parse_formula
+from mlh_spark.formula.constants import PI, Constants
 
 _CHOICES = {
-    "family": ("binomial", "gaussian", "poisson"),
+    "family": FAMILY_NAMES,
     "coarse": ("keep", "random", "drop"),
     "bad_rows": ("fail", "drop"),
 }
@@ -24,6 +29,7 @@ class Specification:
     positive: str | None = None
     coarse: str = "keep"
     bad_rows: str = "fail"
+    constants: Constants = ()  # from the training data; no user gives them
 
     def __post_init__(self) -> None:
         for option in _CHOICES:
@@ -36,7 +42,13 @@ class Specification:
 
     @cached_property
     def parsed(self) -> Formula:
-        return parse_formula(self.formula)
+        return parse_formula(self.formula, self.constants)
+
+    def for_columns(self, names: Sequence[str]) -> "Specification":
+        """As in R, `pi` is the number unless the data has such a column."""
+        if has_column(names, PI) or not any(PI in e.columns for e in self.parsed.expressions):
+            return self
+        return replace(self, constants=tuple((dict(self.constants) | {PI: (math.pi,)}).items()))
 
     @property
     def is_binary(self) -> bool:
@@ -69,7 +81,7 @@ class Specification:
         if self.trials is not None and self.family != "binomial":
             raise InputError(
                 f"--trials is for the binomial family, not {self.family!r}; "
-                f"write a Poisson exposure as offset(log({self.trials}))"
+                f"write an exposure as offset(log({self.trials}))"
             )
         if self.trials is not None and len(formula.response) == 2:
             raise InputError("give the trials by cbind() or by --trials, not both")

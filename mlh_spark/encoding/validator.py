@@ -10,8 +10,18 @@ from mlh_spark.arrays.buffers import strings, to_arrow, to_numpy
 from mlh_spark.encoding.columns import find_column
 from mlh_spark.encoding.frame import COUNT
 from mlh_spark.encoding.problems import Occurrences, RowProblem, RowProblems
-from mlh_spark.encoding.values import Column, as_numbers, looks_like_numbers, read_labels
-from mlh_spark.formula.expressions import Expression
+from mlh_spark.encoding.values import (
+    INEXACT_LABEL,
+    NO_NUMBER,
+    Column,
+    as_numbers,
+    canonical_label,
+    looks_like_numbers,
+    matches,
+    read_labels,
+)
+from mlh_spark.formula.constants import is_frozen
+from mlh_spark.formula.expressions import Expression, LabelTest
 from mlh_spark.io.options import Conventions
 
 PLAIN_NUMBERS = "save the numbers without units, brackets or thousands separators"
@@ -122,13 +132,33 @@ class ColumnReader:
         validator.reject(self.rows(infinite), name, "an infinite or enormous value")
         return np.where(infinite, np.nan, values) if infinite.any() else values
 
+    def passes(self, test: LabelTest) -> np.ndarray:
+        """1 or 0; NaN where the label is missing. Beside labels that are numbers, `NA` is too."""
+        validator = self.validator
+        labels = read_labels(self.column(test.column), validator.conventions)
+        wanted = strings([canonical_label(x, validator.conventions.decimal) for x in test.labels])
+        if not np.isnan(as_numbers(wanted, Conventions()).values).any():
+            labels = labels.without(matches(labels.dictionary, NO_NUMBER))
+        validator.leave_out(self.rows(labels.codes < 0), test.column)
+        validator.reject(self.rows(labels.rows_where(labels.inexact)), test.column, INEXACT_LABEL)
+        found = to_numpy(pc.is_in(labels.dictionary, value_set=wanted))
+        return np.append(found != test.negated, np.nan)[labels.codes]
+
     def evaluate(self, expression: Expression, *, allow_log_zero: bool = False) -> np.ndarray:
-        """An expression's values; NaN where it or one of its columns was flagged."""
-        columns = {name: self.numbers(name, logical=True) for name in expression.columns}
-        values = expression.evaluate(columns)
+        """An expression's values; NaN where it or one of its columns was flagged.
+
+        Until a fit has frozen the expression's curves, only its columns are judged, and it is 0.
+        """
+        columns = {
+            part: self.numbers(part, logical=True) if isinstance(part, str) else self.passes(part)
+            for part in expression.inputs
+        }
         if expression.is_column:
-            return values
+            return expression.evaluate(columns)
         flagged = np.logical_or.reduce([np.isnan(column) for column in columns.values()])
+        if not is_frozen(expression.node):
+            return np.where(flagged, np.nan, 0.0)
+        values = expression.evaluate(columns)
         undefined = ~(np.abs(values) <= LARGEST)
         if allow_log_zero:
             undefined &= values != -np.inf

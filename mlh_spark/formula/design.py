@@ -20,7 +20,7 @@ class DesignColumn:
     """A product of numeric variables and indicators; the empty product is the intercept."""
 
     name: str
-    parts: frozenset[tuple[Variable, int | None]]  # a variable, and its category's place if any
+    parts: frozenset[tuple[Variable, int | None]]  # with the place of a category or curve column
 
 
 INTERCEPT = DesignColumn("Intercept", frozenset())
@@ -37,7 +37,7 @@ def design_columns(terms: Terms, categories: Categories) -> list[DesignColumn]:
     for term, coding in zip(terms.terms, codings, strict=True):
         for places in itertools.product(*reversed(coding)):  # the first variable varies fastest
             parts = list(zip(term, reversed(places), strict=True))
-            names = [v.name if at is None else f"{v.name}[{categories[v][at]}]" for v, at in parts]
+            names = [_part_name(variable, place, categories) for variable, place in parts]
             columns.append(DesignColumn(":".join(names), frozenset(parts)))
     return columns
 
@@ -47,10 +47,17 @@ def design_matrix(
 ) -> np.ndarray:
     """(rows, columns), from each variable's numbers or the places of its categories."""
     matrix = np.ones((len(columns), rows))
+    indexed = {v for column in columns for v, place in column.parts if place is not None}
     with np.errstate(over="ignore", invalid="ignore"):
+        curves = {v: curve.columns(values[v]) for v in indexed if (curve := v.curve)}
         for product, column in zip(matrix, columns, strict=True):
             for variable, place in sorted(column.parts, key=lambda part: part[0].text):
-                product *= values[variable] if place is None else values[variable] == place
+                if place is None:
+                    product *= values[variable]
+                elif variable in curves:
+                    product *= curves[variable][place]
+                else:
+                    product *= values[variable] == place
     return matrix.T
 
 
@@ -64,8 +71,15 @@ def too_many_columns(variables: Sequence[Variable]) -> InputError:
     )
 
 
+def _part_name(variable: Variable, place: int | None, categories: Categories) -> str:
+    basis = variable.basis
+    if place is None or (basis and basis.width == 1):
+        return variable.name
+    return f"{variable.name}[{place + 1 if basis else categories[variable][place]}]"
+
+
 def _codings(terms: Terms, categories: Categories) -> list[list[Sequence[int | None]]]:
-    """For each variable of each term, the categories that get a column; `[None]` for a number.
+    """For each variable of each term, the places that get a column; `[None]` for a number.
 
     A factor loses its reference where the rest of its term is covered by an earlier term. In a
     model with no intercept, the very first factor keeps it in any case.
@@ -76,6 +90,8 @@ def _codings(terms: Terms, categories: Categories) -> list[list[Sequence[int | N
 
     def coding(term: Term, variable: Variable) -> Sequence[int | None]:
         nonlocal spare
+        if basis := variable.basis:
+            return range(basis.width)
         if variable not in categories:
             return [None]
         rest = {numbers[other] for other in term} - {numbers[variable]}

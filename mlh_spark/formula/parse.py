@@ -4,9 +4,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from mlh_spark.errors import InputError
-from mlh_spark.formula.expressions import Expression, refuse
+from mlh_spark.formula.constants import Constants, curve_calls, with_constants
+from mlh_spark.formula.expressions import Expression
 from mlh_spark.formula.limits import MAX_DEPTH, MAX_RANDOM_COLUMNS
-from mlh_spark.formula.syntax import Call, Chain, Name, Node, parse_sides, unbracketed
+from mlh_spark.formula.syntax import Call, Chain, Name, Node, parse_sides, refuse, unbracketed
 from mlh_spark.formula.terms import FACTOR_FUNCTIONS, Terms, Variable, expand, is_random
 
 Grouping = tuple[str, ...]
@@ -54,15 +55,31 @@ class Formula:
         return tuple(dict.fromkeys(name for part in expressions for name in part.columns))
 
     @property
+    def expressions(self) -> tuple[Expression, ...]:
+        return (
+            *self.response,
+            *(variable.expression for variable in self.variables),
+            *self.offsets,
+        )
+
+    @property
+    def curve_calls(self) -> tuple[Call, ...]:
+        """The distinct calls of `scale`, `poly`, `ns` and `bs`."""
+        calls = (call for part in self.expressions for call in curve_calls(part.node))
+        return tuple(dict.fromkeys(calls))
+
+    @property
     def grouping_columns(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(name for grouping in self.groupings for name in grouping))
 
 
-def parse_formula(text: str) -> Formula:
+def parse_formula(text: str, constants: Constants = ()) -> Formula:
     """Parse lme4's notation. Any text ends in a `Formula` or an `InputError`."""
     if not isinstance(text, str):
         raise InputError(f"a formula is text such as 'y ~ x + (1 | group)', not {text!r}")
     left, right = parse_sides(text)
+    left = left and with_constants(left, constants, arithmetic=True)
+    right = with_constants(right, constants)
     fixed: list[tuple[str, Node]] = []
     offsets: list[Expression] = []
     random: list[RandomTerm] = []

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple, NoReturn
 
 from mlh_spark.errors import InputError
@@ -20,6 +20,11 @@ class Number:
 
 
 @dataclass(frozen=True)
+class NamedNumber(Number):
+    name: str
+
+
+@dataclass(frozen=True)
 class Text:
     value: str
 
@@ -31,6 +36,7 @@ class Call:
     function: str
     arguments: tuple["Node", ...]
     keywords: tuple[tuple[str, "Node"], ...] = ()
+    constants: tuple[float, ...] | None = field(default=None, compare=False)  # a fit sets them
 
 
 @dataclass(frozen=True)
@@ -75,6 +81,8 @@ def render(node: Node) -> str:
         case Name(name):
             plain = _name_end(name, 0) == len(name) and not name[0].isdigit()
             return name if plain else f"`{name}`"
+        case NamedNumber(_, name):
+            return name
         case Number(value):
             return repr(value).removesuffix(".0")
         case Text(value):
@@ -88,6 +96,13 @@ def render(node: Node) -> str:
             return sign + render(operand)
     parts = [*map(render, node.arguments), *(f"{k}={render(v)}" for k, v in node.keywords)]
     return f"{node.function.removesuffix('(')}({', '.join(parts)})"
+
+
+def refuse(node: Node, reason: str) -> NoReturn:
+    """Reject a part of a formula that parses but has no meaning."""
+    text = render(node)
+    text = text if len(text) <= 80 else text[:80] + "…"
+    raise InputError(f"cannot use {text!r} in the formula: {reason}")
 
 
 def unbracketed(node: Node) -> Node:

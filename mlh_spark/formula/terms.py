@@ -4,7 +4,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from mlh_spark.errors import InputError
-from mlh_spark.formula.expressions import Expression, refuse
+from mlh_spark.formula.curve_calls import BASES, PolyCall, ScaleCall, SplineCall, read_curve_call
+from mlh_spark.formula.curves import Curve, frozen_curve
+from mlh_spark.formula.expressions import Expression
 from mlh_spark.formula.limits import MAX_COLUMNS, MAX_DEGREE
 from mlh_spark.formula.syntax import (
     BARS,
@@ -15,6 +17,7 @@ from mlh_spark.formula.syntax import (
     Node,
     Number,
     Text,
+    refuse,
     render,
     unbracketed,
 )
@@ -25,7 +28,7 @@ _MAX_PRODUCTS = 100_000  # bounds the time that expanding one side of a formula 
 
 @dataclass(frozen=True)
 class Variable:
-    """What a term multiplies: a column, `C(column)`, or arithmetic on columns.
+    """What a term multiplies: a column, `C(column)`, arithmetic on columns, or a curve.
 
     A bare column is categorical if the data show it to be text.
     """
@@ -46,6 +49,22 @@ class Variable:
         if self.reference is not None:
             inner += f", ref={render(Text(self.reference))}"
         return f"C({inner})" if self.categorical else inner
+
+    @property
+    def basis(self) -> PolyCall | SplineCall | None:
+        """What `poly`, `ns` or `bs` was asked for."""
+        node = self.expression.node
+        call = read_curve_call(node) if isinstance(node, Call) and node.function in BASES else None
+        return None if isinstance(call, ScaleCall) else call
+
+    @property
+    def curve(self) -> Curve | None:
+        """The basis at the constants that a fit froze."""
+        basis, node = self.basis, self.expression.node
+        if basis is None:
+            return None
+        assert isinstance(node, Call) and node.constants is not None, "a fit freezes its curves"
+        return frozen_curve(basis, node.constants)
 
 
 Term = tuple[Variable, ...]
@@ -164,7 +183,7 @@ def _distinct(terms: Iterable[frozenset[int]]) -> _Sets:
 
 def _variable(node: Node) -> Variable:
     if not (isinstance(node, Call) and node.function in FACTOR_FUNCTIONS):
-        return Variable(Expression.of(node))
+        return Variable(Expression.of(node, basis=True))
     match node.arguments, node.keywords:
         case (Name() as column,), ():
             reference = None

@@ -75,12 +75,15 @@ class Replicates:
 
 
 def _refit(estimator: Estimator, start: Parameters, problem: Problem) -> np.ndarray:
-    failure = np.full(sum(map(len, start)), np.nan)
+    """x, and after it the shape of a family that has one."""
+    shaped = problem.family.shape is not None
+    failure = np.full(sum(map(len, start)) + shaped, np.nan)
     try:
         estimate = estimator(replace(problem, start=start))
     except (InputError, FloatingPointError, np.linalg.LinAlgError):
         return failure
-    return point_of(estimate) if is_finite(problem, estimate) else failure
+    x = np.append(point_of(estimate), [estimate.shape or 0.0] * shaped)
+    return x if is_finite(problem, estimate) else failure
 
 
 def point_of(estimate: Estimate) -> np.ndarray:
@@ -108,18 +111,22 @@ def with_bootstrap(problem: Problem, estimator: Estimator, estimate: Estimate, n
     require_finite(problem, estimate, "--bootstrap")
     log.info("bootstrap replicates: 0 of %s", f"{n:,}")
     replicates = Replicates(
-        ReplicateRunner(problem),
+        ReplicateRunner(replace(problem, family=problem.family.with_shape(estimate.shape))),
         estimate.refit or estimator,
         estimate.parameters,
         estimate.residual_variance or 1.0,
         "bootstrap replicates",
     )
-    draws = replicates.at(point_of(estimate), range(n))
+    x = point_of(estimate)
+    draws, shapes = np.hsplit(replicates.at(x, range(n)), [len(x)])
     rows = np.array([in_user_units(problem, draw) for draw in draws])
     errors, (lower, upper) = rows.std(axis=0, ddof=1), np.quantile(rows, [0.025, 0.975], axis=0)
     added = by_row(problem, std_error=errors, lower=lower, upper=upper)
     added["details"] = {"bootstrap_replicates": n, "failed_bootstrap_replicates": replicates.failed}
-    bias = _bias_warning(rows, in_user_units(problem, point_of(estimate)))
+    if shapes.size:
+        low, high = np.quantile(shapes, [0.025, 0.975]).tolist()
+        added["details"] |= {"shape_lower": low, "shape_upper": high}
+    bias = _bias_warning(rows, in_user_units(problem, x))
     return replace(
         estimate,
         covariance=covariance_of(draws[:, : len(problem.flat)]),

@@ -8,12 +8,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mlh_spark.cells.cells import Cells
+from mlh_spark.cells.cells import Cells, Sums
 from mlh_spark.cells.sampling import cell_keys, whole_numbers
 from mlh_spark.cells.shards import Coordinates
-from mlh_spark.core.draws import Purpose, uniforms
+from mlh_spark.core.draws import Purpose, random_hashes, uniforms
 from mlh_spark.core.families import Family
 from mlh_spark.methods.problem import Problem
+from mlh_spark.methods.row_draws import draw_rows
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,8 @@ class Simulation:
 
         size, scatter = whole_numbers(cells.sums.size, "simulated"), cells.sums.scatter
         mean, keys = self.family.mean(self._predictor(cells)), cell_keys(cells)
+        if self.family.shape is not None:
+            return self._row_by_row(cells, mean, size, keys)
         chance = uniforms(keys, self.seed, Purpose.RESPONSE, self.number, 0)
         total = self.family.quantile(chance, mean, size, self.residual_variance)
         if self.family.name == "gaussian":
@@ -49,6 +52,17 @@ class Simulation:
             chi_square = np.where(size > 1, 2 * gammaincinv((size - 1) / 2, chance), 0)
             scatter = self.residual_variance * chi_square
         return replace(cells, sums=cells.sums._replace(total=total, scatter=scatter))
+
+    def _row_by_row(
+        self, cells: Cells, mean: np.ndarray, size: np.ndarray, keys: np.ndarray
+    ) -> Cells:
+        """A shape shows in how the rows of one cell differ, so their total is not enough."""
+        keys = random_hashes(keys, self.seed, Purpose.RESPONSE, self.number, 0)
+        cell, response, count = draw_rows(self.family, mean, size, keys)
+        constant = self.family.log_constant(response, np.ones(len(cell)))
+        rows = (cells.sums.rows / size)[cell] * count
+        sums = Sums(rows, count, count * response, 0 * count, count * constant)
+        return Cells.merge([replace(cells.take(cell), sums=sums), cells.take(slice(0, 0))])
 
     def _predictor(self, cells: Cells) -> np.ndarray:
         from scipy.special import ndtri

@@ -64,7 +64,7 @@ class FittingParams(HasWeightCol, HasSeed):
     """What `fit` does. A fitted model keeps these as a record."""
 
     formula = _param("formula", "the model in lme4's notation")
-    family = _param("family", "binomial, gaussian or poisson")
+    family = _param("family", "binomial, gaussian, poisson, negbinomial or gamma")
     method = _param("method", "the estimator; by default the family's")
     trialsCol = _param("trialsCol", "the column of binomial trials")
     positive = _param("positive", "the label of a success")

@@ -12,18 +12,13 @@ MOMENTS = {
     ("effect", "effect_sd"): ("step_mean", "step_covariance"),
     ("mean", "sd"): ("mean", "covariance"),
 }
-AMOUNT_NAMES = {
-    "binomial": ("rows", "trials", "successes"),
-    "poisson": ("rows", "weight", "events"),
-    "gaussian": ("rows", "weight", "sum"),
-}
 
 
 def effects_schema(fitted: Fitted) -> pa.Schema:
     """A key column keeps its name, with `key_` before it where that name is one of the others."""
     head = [("level", pa.string()), ("depth", pa.int32())]
     head += [("tree", pa.int32())] * fitted.encoding.crossed
-    numbers = [name for pair in MOMENTS for name in pair] + [*AMOUNT_NAMES[fitted.family.name]]
+    numbers = [name for pair in MOMENTS for name in pair] + [*fitted.family.amount_names]
     tail = [("term", pa.string())] + [(name, pa.float64()) for name in numbers]
     taken = {name for name, _ in head + tail}
     keys = []

@@ -7,8 +7,9 @@ import numpy as np
 from mlh_spark.errors import InputError
 from mlh_spark.io.text_table import format_table
 from mlh_spark.messages import worded
+from mlh_spark.model.baseline import Baseline
 from mlh_spark.model.fitted import Fitted
-from mlh_spark.model.metrics import Statistics, constant_rate
+from mlh_spark.model.metrics import Statistics
 
 TITLES = {
     "rmse": "RMSE",
@@ -24,7 +25,12 @@ class Evaluation(dict[str, Any]):
     """The JSON object of `mlh evaluate --json`. It prints as a table."""
 
     def __init__(
-        self, fitted: Fitted, rows: int, statistics: list[Statistics], warnings: list[str]
+        self,
+        fitted: Fitted,
+        baseline: Baseline,
+        rows: int,
+        statistics: list[Statistics],
+        warnings: list[str],
     ) -> None:
         """`statistics` are those of all the data, and then those of each random part."""
         whole, *parts = statistics
@@ -32,11 +38,10 @@ class Evaluation(dict[str, Any]):
             raise InputError(
                 f"{rows:,} rows are too few for --splits {len(parts)}: a part was left empty"
             )
-        constant = constant_rate(fitted, whole.sums)
-        super().__init__(rows=rows, **whole.measures(fitted, constant))
+        super().__init__(rows=rows, **whole.measures(fitted, baseline))
         self["calibration_curve"] = whole.curve()
         if parts:
-            self["splits"] = [part.measures(fitted, constant) for part in parts]
+            self["splits"] = [part.measures(fitted, baseline) for part in parts]
         self["warnings"] = [worded(warning) for warning in warnings]
         if fitted.family.name == "binomial" and self["auc"] is None:
             self["warnings"].append("there is no AUC, because every trial has the same outcome")

@@ -36,10 +36,11 @@ class Fitted:
 
     solver: str = "exact"
     draws: int = 0  # with several trees, the length of each node's `draws`
+    shape: float | None = None  # of a family that has one
 
     @property
     def family(self) -> Family:
-        return FAMILIES[self.encoding.family]
+        return FAMILIES[self.encoding.family].with_shape(self.shape)
 
     @property
     def coordinates(self) -> Coordinates:

@@ -12,12 +12,13 @@ import numpy as np
 import pyarrow as pa
 
 from mlh_spark.arrays.buffers import to_arrow, to_numpy
+from mlh_spark.arrays.histogram import Histogram
 from mlh_spark.core.draws import multinomial_split, salted
 from mlh_spark.core.hashing import hash_rows, mix
 from mlh_spark.io.options import Conventions
+from mlh_spark.model.baseline import Baseline
 from mlh_spark.model.fitted import Fitted
-from mlh_spark.model.histogram import Histogram
-from mlh_spark.model.losses import forecasts, log_loss
+from mlh_spark.model.losses import forecasts
 from mlh_spark.model.row_hashes import observation_hashes
 from mlh_spark.model.scoring import Find
 
@@ -46,7 +47,7 @@ def outcomes(fitted: Fitted, conventions: Conventions, tally: pa.Table, find: Fi
     if not len(seen.response):
         return OUTCOMES.empty_table()
     row, response, amount = np.arange(len(seen.response)), seen.response, seen.weight
-    if fitted.family.name == "binomial":
+    if fitted.family.support == "proportion":
         amounts = np.array([seen.trials - seen.response, seen.response]) * seen.weight
         success, row = np.nonzero(amounts > 0)
         response, amount = success.astype(float), amounts[success, row]
@@ -58,7 +59,7 @@ def outcomes(fitted: Fitted, conventions: Conventions, tally: pa.Table, find: Fi
         unit_weight=amount / units,
         response=response,
         prediction=prediction,
-        loss=log_loss(fitted.family, response, 1.0, prediction, variance),
+        loss=fitted.family.log_loss(response, 1.0, prediction, variance),
         offset=seen.design.offset[seen.design.pattern[row]],
         identity=mix(observation_hashes(seen)[row] ^ hash_rows(response[:, None])).view(np.int64),
     )
@@ -74,48 +75,45 @@ class MetricSums(NamedTuple):
     loss: float
     squares: float  # of the errors
     constant_squares: float  # of the errors of the training data's mean
-    exposure: float  # Poisson only: exp(offset)
-    exposure_loss: float  # Poisson only: the loss at a rate of 1, less the exposure
 
 
 @dataclass(frozen=True)
 class Statistics:
     sums: MetricSums
     histogram: Histogram  # of weight, observed and predicted, in the order of the predictions
+    baseline: np.ndarray  # see `Baseline.losses`
 
     @staticmethod
-    def of(fitted: Fitted, some: ScoredOutcomes, bins: int) -> "Statistics":
+    def of(fitted: Fitted, baseline: Baseline, some: ScoredOutcomes, bins: int) -> "Statistics":
         family, response, prediction = fitted.family, some.response, some.prediction
         weight = some.units * some.unit_weight
-        exposure = exposure_loss = 0.0
-        if family.name == "poisson":
-            constant = family.log_constant(response, np.ones(len(response)))
-            exposure = weight @ family.mean(some.offset)
-            exposure_loss = -weight @ (response * some.offset + constant)
         ordered = np.array([weight, weight * response, weight * prediction])
         errors = some.loss, (response - prediction) ** 2, (response - fitted.mean_response) ** 2
-        sums = [*ordered.sum(axis=1), *(weight @ each for each in errors), exposure, exposure_loss]
+        sums = [*ordered.sum(axis=1), *(weight @ each for each in errors)]
         with np.errstate(divide="ignore"):  # a rate of exactly 0 or 1 keeps its place in the order
             order = family.link(prediction)
-        return Statistics(MetricSums(*map(float, sums)), Histogram.of(order, ordered, bins))
+        losses = baseline.losses(response, some.offset, weight)
+        return Statistics(MetricSums(*map(float, sums)), Histogram.of(order, ordered, bins), losses)
 
     def merge(self, other: "Statistics") -> "Statistics":
         sums = MetricSums(*(a + b for a, b in zip(self.sums, other.sums, strict=True)))
-        return Statistics(sums, self.histogram.merge(other.histogram))
+        return Statistics(
+            sums, self.histogram.merge(other.histogram), self.baseline + other.baseline
+        )
 
-    def measures(self, fitted: Fitted, constant: float) -> dict[str, float | None]:
+    def measures(self, fitted: Fitted, baseline: Baseline) -> dict[str, float | None]:
         """None stands for a measure that the family or the data does not define."""
-        sums, family = self.sums, fitted.family.name
-        auc, auc_error = _auc(self.histogram) if family == "binomial" else (None, None)
+        sums, support = self.sums, fitted.family.support
+        auc, auc_error = _auc(self.histogram) if support == "proportion" else (None, None)
         measures = {
             "weight": sums.weight,
             "log_loss": sums.loss / sums.weight,
-            "baseline_log_loss": _baseline_loss(family, sums, constant),
+            "baseline_log_loss": baseline.best_loss(self.baseline / sums.weight),
             "auc": auc,
             "auc_error": auc_error,
             "calibration": sums.predicted / sums.observed if sums.observed else None,
         }
-        if family == "gaussian":
+        if support == "real":
             measures["rmse"] = math.sqrt(sums.squares / sums.weight)
             measures["baseline_rmse"] = math.sqrt(sums.constant_squares / sums.weight)
         return measures
@@ -126,42 +124,23 @@ class Statistics:
         return [{"weight": w, "predicted": p / w, "observed": o / w} for w, o, p in groups]
 
 
-def table_statistics(fitted: Fitted, splits: int, seed: int, table: pa.Table) -> list[Statistics]:
+def table_statistics(
+    fitted: Fitted, baseline: Baseline, splits: int, seed: int, table: pa.Table
+) -> list[Statistics]:
     """Of all the outcomes in a table, and then of their share in each random part."""
     whole = ScoredOutcomes(*(to_numpy(column.combine_chunks()) for column in table.columns))
-    found = [Statistics.of(fitted, whole, BINS)]
+    found = [Statistics.of(fitted, baseline, whole, BINS)]
     if splits:
         for rows, units in multinomial_split(
             whole.units, salted(whole.identity.view(np.uint64), seed), splits
         ):
             part = ScoredOutcomes(*(column[rows] for column in whole))._replace(units=units)
-            found.append(Statistics.of(fitted, part, max(2 * BINS // splits, LEAST_BINS)))
+            found.append(Statistics.of(fitted, baseline, part, max(2 * BINS // splits, LEAST_BINS)))
     return found
 
 
 def merge_statistics(first: list[Statistics], second: list[Statistics]) -> list[Statistics]:
     return [one.merge(other) for one, other in zip(first, second, strict=True)]
-
-
-def constant_rate(fitted: Fitted, whole: MetricSums) -> float:
-    """What the baseline predicts: the training data's mean response.
-
-    One count for every exposure would be too easy to beat. So with a Poisson offset it is a rate
-    for each unit of exposure, and the best one there is: that of the evaluated data.
-    """
-    if fitted.family.name == "poisson" and fitted.encoding.spec.parsed.offsets:
-        return whole.observed / whole.exposure
-    return fitted.mean_response
-
-
-def _baseline_loss(family: str, sums: MetricSums, constant: float) -> float | None:
-    if family == "gaussian":  # with the variance that suits the baseline best
-        variance = sums.constant_squares / sums.weight
-        return (math.log(2 * math.pi * variance) + 1) / 2 if variance else None
-    events = sums.observed * math.log(constant) if sums.observed else 0.0
-    if family == "poisson":
-        return (constant * sums.exposure - events + sums.exposure_loss) / sums.weight
-    return -(events + (sums.weight - sums.observed) * math.log1p(-constant)) / sums.weight
 
 
 def _auc(histogram: Histogram) -> tuple[float, float] | tuple[None, None]:

@@ -20,6 +20,7 @@ _ENCODING = {
     "positive": Nullable(str),
     "coarse": str,
     "bad_rows": str,
+    "constants": Keyed([float]),
     "trees": [[[str]]],
     "factors": Keyed({"labels": [str], "numeric": bool}),
     "outcomes": Nullable(Keyed(str)),
@@ -43,6 +44,7 @@ _VALUES = {  # each is the attribute of `Fitted` with its name
     "mean_response": float,
     "log_likelihood": Nullable(float),
     "residual_variance": Nullable(float),
+    "shape": Nullable(float),
     "averaged": bool,
     "warnings": [str],
     "diagnostics": dict,
@@ -62,9 +64,10 @@ def _from_version_1(document: Document) -> Document:
     model, encoding = document["model"], document["model"]["encoding"]
     encoding["trees"] = [encoding.pop("groupings")]
     encoding["durations"] = None
+    encoding["constants"] = {}
     for level in encoding["levels"]:
         level["tree"] = 0
-    model.update(solver="exact", draws=0)
+    model.update(solver="exact", draws=0, shape=None)
     return document
 
 

@@ -9,12 +9,12 @@ import pyarrow.compute as pc
 
 from mlh_spark.arrays.arrow import conform, plain_schema, plain_type
 from mlh_spark.arrays.buffers import to_arrow, to_numpy
+from mlh_spark.arrays.histogram import order_keys
 from mlh_spark.cells.paths import Paths
 from mlh_spark.core.draws import salted, to_uniform
 from mlh_spark.core.hashing import mix
 from mlh_spark.encoding.observations import Design
 from mlh_spark.encoding.values import read_labels
-from mlh_spark.model.histogram import order_keys
 from mlh_spark.model.predictions import Predictor
 from mlh_spark.model.row_hashes import design_hashes
 from mlh_spark.model.scoring import SCORES, Find

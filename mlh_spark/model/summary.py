@@ -32,6 +32,7 @@ class Summary(dict[str, Any]):
             aic=aic(fitted),
             bic=bic(fitted),
             residual_sd=None if variance is None else math.sqrt(variance),
+            shape=fitted.shape,
             warnings=[worded(warning) for warning in fitted.warnings],
             fixed=[{"term": t, "estimate": float(b), "std_error": float(s)} for t, b, s in fixed],
             references=fitted.encoding.references,
@@ -91,14 +92,9 @@ def _intraclass(fitted: Fitted) -> np.ndarray:
     """For each level, the correlation on the link's scale of two rows that share only its node.
 
     The trace of Γ in the solver's coordinates is the rows' average of z'Γz. A row's own variance is
-    V, the logistic distribution's π²/3, or the log-normal stand-in log(1 + 1/mean) for a count.
+    V, the logistic distribution's π²/3, or with the log link that of a log-normal stand-in.
     """
     variances = np.trace(fitted.gammas, axis1=1, axis2=2)
     shared = [np.cumsum(variances[tree.span]) for tree in fitted.encoding.hierarchy.trees]
-    if fitted.residual_variance is not None:
-        own = fitted.residual_variance
-    elif fitted.family.name == "binomial":
-        own = math.pi**2 / 3
-    else:
-        own = math.log1p(1 / fitted.mean_response)
+    own = (fitted.residual_variance or 1.0) * fitted.family.link_variance(fitted.mean_response)
     return np.concatenate(shared) / (variances.sum() + own)

@@ -14,14 +14,13 @@ from mlh_spark.encoding.frame import Frame
 from mlh_spark.encoding.row_statistics import ResponseMoments
 from mlh_spark.io.options import Conventions
 from mlh_spark.model.fitted import Fitted
-from mlh_spark.model.losses import log_loss
 
 _OWN, _RIVAL = "__mlh_candidate_", "__mlh_rival_"
 _EDGE = 1e-12  # keeps the link finite
 
 
 class Comparison(NamedTuple):
-    """Losses are means over trials: log losses, or a Gaussian model's squared errors."""
+    """Losses are means over trials: log losses, or a continuous response's deviances."""
 
     rows: int
     loss: float
@@ -93,7 +92,7 @@ def _predictions(table: pa.Table, prefix: str, used: np.ndarray) -> np.ndarray:
 
 
 def _constant(family: Family, mean: float, offset: np.ndarray) -> np.ndarray:
-    if family.name == "poisson":
+    if family.link_name == "log":
         return mean * family.mean(offset)
     return mean + offset if family.name == "gaussian" else np.full(len(offset), mean)
 
@@ -101,14 +100,16 @@ def _constant(family: Family, mean: float, offset: np.ndarray) -> np.ndarray:
 def _loss(
     family: Family, response: np.ndarray, trials: np.ndarray, prediction: np.ndarray
 ) -> np.ndarray:
-    if family.name == "gaussian":
-        return (response - prediction) ** 2
-    return log_loss(family, response, trials, prediction)
+    if family.continuous:  # a log density has no natural 0 for a tolerance to refer to
+        return family.unit_deviance(response, prediction)
+    return family.log_loss(response, trials, prediction)
 
 
 def _chance(family: Family, own: np.ndarray, rival: np.ndarray) -> np.ndarray:
     """Of one trial: the difference is linear in the response, with the links' gap as its slope."""
-    if family.name == "gaussian":
+    if family.continuous:
         return np.zeros(len(own))
     own, rival = np.clip([own, rival], _EDGE, 1 - _EDGE if family.name == "binomial" else None)
+    if family.shape is not None:  # its link is not the canonical one
+        return (own - rival) ** 2 / family.variance((own + rival) / 2)
     return family.variance((own + rival) / 2) * (family.link(own) - family.link(rival)) ** 2

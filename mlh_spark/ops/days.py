@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from mlh_spark.core.families import FAMILIES
 from mlh_spark.encoding.frame import Frame
 from mlh_spark.encoding.frozen import Encoding
 from mlh_spark.encoding.problems import RowProblems
@@ -80,14 +81,17 @@ def _profile(encoding: Encoding, conventions: Conventions, table: pa.Table) -> D
     digests = row_digests(validator, encoding.spec.observed_names)
     levels = encoding.spec.parsed.groupings
     hashed = dict(zip(levels, level_hashes(keys, levels), strict=True))
+    family = FAMILIES[encoding.family]
     numbers, days, samples = day_numbers(table), {}, {}
     for number in np.unique(numbers):
         of_day = numbers == number
         used = np.flatnonzero(of_day & validator.usable)
         total, size = response[used], trials[used]
-        if encoding.family == "poisson":
+        if family.support == "count":
             size = np.exp(offset[used])
-        elif encoding.family == "gaussian":
+        elif family.link_name == "log":
+            total = total / np.exp(offset[used])
+        elif family.link_name == "identity":
             total = total - offset[used]
         day, counts = date.fromordinal(number), validator.count[used]
         for level, (hashes, keyed) in hashed.items():

@@ -83,9 +83,10 @@ class DecayedFit:
             recipe._replace(spec=replace(recipe.spec, weights=WEIGHT)).fit(weighted, start).nodes
         )
         warnings = [text for text in nodes.fitted.warnings if not _caused_by_decay(text)]
+        spec = replace(nodes.fitted.encoding.spec, weights=recipe.spec.weights)
         fitted = replace(
             nodes.fitted,
-            encoding=replace(nodes.fitted.encoding, spec=recipe.spec),
+            encoding=replace(nodes.fitted.encoding, spec=spec),
             warnings=list(dict.fromkeys(self.row_warnings + warnings)),
         )
         return Model(NodeStore(fitted, nodes.frame(), nodes.spark))

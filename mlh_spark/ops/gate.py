@@ -7,6 +7,7 @@ from statistics import median
 
 from scipy.special import betainc, ndtr
 
+from mlh_spark.core.families import FAMILIES
 from mlh_spark.ops.comparison import Comparison
 from mlh_spark.ops.days import Day, pooled
 from mlh_spark.ops.settings import Gate
@@ -51,7 +52,7 @@ def _volume_faults(days: Mapping[date, Day], gate: Gate) -> list[str]:
 
 def _response_faults(days: Mapping[date, Day], family: str, gate: Gate) -> list[str]:
     """Each day against the others. The oddest goes first, so that it makes no other look odd."""
-    what = "a mean response" if family == "gaussian" else "an event rate"
+    what = "a mean response" if FAMILIES[family].continuous else "an event rate"
     left, faults = dict(days), []
     while len(left) > 1:
         others = {key: pooled(day for k, day in left.items() if k != key) for key in left}
@@ -89,7 +90,7 @@ def _dispersion(days: Day, spread: float, family: str) -> float:
 
 def _differs(day: Day, others: Day, spread: float, family: str, gate: Gate) -> bool:
     own, rest = day.response, others.response
-    if family == "gaussian":
+    if FAMILIES[family].continuous:
         sd = math.sqrt((own.squares + rest.squares) / (own.weight + rest.weight))
         noise = gate.day_z * math.sqrt(1 / own.weight + 1 / rest.weight)
         return abs(own.mean - rest.mean) > sd * max(gate.max_mean_shift, noise)

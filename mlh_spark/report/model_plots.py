@@ -17,14 +17,12 @@ from mlh_spark.report.shrink_plots import INTERVAL, OBSERVED, POSTERIOR, PRIOR
 LARGE, SMALL = (5.0, 3.7), (3.4, 2.0)  # inches
 CHAINS = (PRIOR, POSTERIOR, "#009E73", "#CC79A7")
 SHADES = ListedColormap(colormaps["viridis"](np.linspace(0.88, 0, 64)))  # no faint yellow
-QUANTITY = {"binomial": "rate", "poisson": "mean count", "gaussian": "mean"}
-AMOUNT = {"binomial": "trials", "poisson": "rows", "gaussian": "rows"}
 
 
 class Smoothing(NamedTuple):
     """Some nodes before and after smoothing."""
 
-    family: str
+    family: Family
     size: np.ndarray
     raw: np.ndarray
     smoothed: np.ndarray
@@ -32,7 +30,7 @@ class Smoothing(NamedTuple):
 
     @staticmethod
     def of(nodes: Picks, rates: Rates) -> "Smoothing":
-        family, raw = rates.fitted.family.name, nodes.total / nodes.size
+        family, raw = rates.fitted.family, nodes.total / nodes.size
         return Smoothing(family, nodes.size, raw, rates.smoothed(nodes), rates.overall)
 
     @property
@@ -61,7 +59,7 @@ def by_amount(nodes: Smoothing, axes: Axes) -> None:
         axes.xaxis.set_major_formatter(EngFormatter(sep=""))
         axes.xaxis.set_minor_formatter(NullFormatter())
     _rate_scale(axes, "y", nodes, np.r_[nodes.raw, nodes.smoothed])
-    axes.set(xlabel=f"{AMOUNT[nodes.family]} in the node", ylabel=QUANTITY[nodes.family])
+    axes.set(xlabel=f"{nodes.family.size_name} in the node", ylabel=nodes.family.mean_name)
     _legend(axes)
 
 
@@ -74,13 +72,13 @@ def raw_against_smoothed(nodes: Smoothing, axes: Axes) -> None:
         scale = LogNorm() if size[-1] > 20 * size[0] else None
         dots = axes.scatter(raw, smoothed, nodes.dot, size, norm=scale, cmap=SHADES, linewidths=0)
         bar = axes.figure.colorbar(dots, aspect=35, pad=0.02, format=EngFormatter(sep=""))
-        bar.set_label(f"{AMOUNT[nodes.family]} in the node")
+        bar.set_label(f"{nodes.family.size_name} in the node")
         bar.ax.tick_params(labelsize="small")
     ends = [smoothed.min(), smoothed.max()]
     axes.plot(ends, ends, "--", color=OBSERVED, linewidth=1, label="no smoothing")
     _rate_scale(axes, "x", nodes, raw)
     _rate_scale(axes, "y", nodes, smoothed)
-    quantity = QUANTITY[nodes.family]
+    quantity = nodes.family.mean_name
     axes.set(xlabel=f"raw {quantity}", ylabel=f"smoothed {quantity}")
     _legend(axes)
 
@@ -99,9 +97,7 @@ def calibration(
     axes.fill_between(predicted, low, high, color=INTERVAL, alpha=0.4, lw=0, label="95% by chance")
     axes.plot(predicted, predicted, "--", color=OBSERVED, linewidth=1, label="calibrated")
     axes.plot(predicted, observed, "o", color=POSTERIOR, label="observed")
-    axes.set(
-        xlabel=f"predicted {QUANTITY[family.name]}", ylabel=f"observed {QUANTITY[family.name]}"
-    )
+    axes.set(xlabel=f"predicted {family.mean_name}", ylabel=f"observed {family.mean_name}")
     _legend(axes)
 
 
@@ -132,7 +128,7 @@ def grid(sds: np.ndarray, scores: np.ndarray, axes: Axes) -> None:
 
 def _rate_scale(axes: Axes, which: str, nodes: Smoothing, values: np.ndarray) -> None:
     """Rare rates get an axis that is logarithmic but for a stretch next to 0."""
-    if nodes.family == "gaussian":
+    if nodes.family.name == "gaussian":
         return
     axis = getattr(axes, f"{which}axis")
     if values.max() > 8 * np.median(nodes.smoothed) and np.median(nodes.smoothed) > 0:
@@ -143,7 +139,7 @@ def _rate_scale(axes: Axes, which: str, nodes: Smoothing, values: np.ndarray) ->
         if high < 300 * max(low, linear):  # few powers of ten are in view
             axis.set_ticks([0, *linear * np.outer(10.0 ** np.arange(4), [1, 3]).ravel()])
         axes.set(**{f"{which}lim": (low, high)})
-    scale, sign = (100, "%") if nodes.family == "binomial" else (1, "")
+    scale, sign = (100, "%") if nodes.family.name == "binomial" else (1, "")
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{scale * value:g}{sign}"))
 
 

@@ -13,9 +13,9 @@ import pyarrow as pa
 
 from mlh_spark.arrays.arrow import conform, plain_schema
 from mlh_spark.arrays.buffers import to_numpy
+from mlh_spark.arrays.histogram import Histogram
 from mlh_spark.encoding.frame import Frame
 from mlh_spark.model.fitted import Fitted
-from mlh_spark.model.histogram import Histogram
 from mlh_spark.model.nodes import key_names, node_paths, read_stack
 
 SAMPLE = 4000  # nodes of the deepest level that are drawn

@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import mlh_spark as mlh
+from mlh_spark.arrays.histogram import Histogram
 from mlh_spark.cli.main import main
 from mlh_spark.core.draws import multinomial_split
 from mlh_spark.core.hashing import mix
-from mlh_spark.model.histogram import Histogram
 
 
 def mann_whitney(scored):

@@ -8,7 +8,7 @@ import pytest
 from mlh_spark.cli.main import main
 
 CASES = json.loads((Path(__file__).parents[1] / "data" / "reference_cases.json").read_text())
-QUICK = [case for case in CASES if case["group"] in ("core", "slopes")]
+QUICK = [case for case in CASES if case["group"] in ("core", "slopes", "families")]
 
 
 def check(case, data, capsys, *options):
@@ -28,8 +28,8 @@ def check(case, data, capsys, *options):
         assert holds(fixed[term]["estimate"], value), term
     for term, value in expect.get("std_error", {}).items():
         assert fixed[term]["std_error"] == pytest.approx(value, rel=tolerance["std_error"]), term
-    if "residual_sd" in expect:
-        assert holds(summary["residual_sd"], expect["residual_sd"])
+    for key in {"residual_sd", "shape"} & expect.keys():
+        assert holds(summary[key], expect[key]), key
     for key in {"rows", "log_likelihood"} & expect.keys():
         assert summary[key] == pytest.approx(expect[key], abs=tolerance.get(key, 0))
 

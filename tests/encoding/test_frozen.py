@@ -149,6 +149,8 @@ STORED = {
     "positive": "hit",
     "coarse": "keep",
     "bad_rows": "fail",
+    "constants": {},
+    "durations": None,
     "trees": [[["a"], ["b"]]],
     "factors": {'C(f, ref="v")': {"labels": ["v", "u"], "numeric": False}},
     "outcomes": {"positive": "hit", "negative": "miss"},

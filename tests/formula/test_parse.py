@@ -133,7 +133,7 @@ def many(operator, count):
         ("y ~ (x | a) + (z | a)", "'Intercept' twice"),
         ("y ~ x^2", r"I\(x\^2\)"),
         ("y ~ .", "dot"),
-        ("y ~ scale(x)", "not one of the functions"),
+        ("y ~ rank(x)", "not one of the functions"),
         ("y ~ __import__('os')", "not one of the functions"),
         ("y ~ x; z", "';'"),
         ("y ~ " + "x + " * 6000 + "x", "characters"),

@@ -1,4 +1,4 @@
-"""Sums in the order of a score, in bounded space: what AUC and a calibration curve are made from.
+"""Sums in the order of a score, in bounded space: for AUC, calibration and quantiles.
 
 A bin holds the scores whose binary forms begin alike. The bins are the finest that keep their
 number within a limit, so they depend on the set of scores and not on how it was cut into parts.
@@ -26,7 +26,11 @@ class Histogram:
 
     @staticmethod
     def of(scores: np.ndarray, quantities: np.ndarray, limit: int) -> "Histogram":
-        return _binned(order_keys(scores), quantities, 0, limit)
+        return Histogram.of_keys(order_keys(scores), quantities, limit)
+
+    @staticmethod
+    def of_keys(keys: np.ndarray, quantities: np.ndarray, limit: int) -> "Histogram":
+        return _binned(keys, quantities, 0, limit)
 
     def merge(self, other: "Histogram") -> "Histogram":
         shift = max(self.shift, other.shift)
