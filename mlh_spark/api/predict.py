@@ -6,12 +6,15 @@ from typing import Any, TypeVar
 
 import pyarrow as pa
 
+from mlh_spark.encoding.durations import unit_warnings
 from mlh_spark.encoding.frame import Frame
 from mlh_spark.encoding.overrides import with_values
+from mlh_spark.encoding.returned_columns import ReturnedColumns
 from mlh_spark.engines.node_store import NodeStore
 from mlh_spark.errors import InputError
 from mlh_spark.model.checking import row_problems
 from mlh_spark.model.predictions import Predictor, ScoringOptions
+from mlh_spark.model.scoring import Find
 
 T = TypeVar("T")
 
@@ -37,20 +40,36 @@ class ScoringJob:
         schema = self._predictor.schema(self._rows.schema)
         return self._nodes.map_rows(self._rows, self._predictor, schema)
 
-    def run(self, deliver: Callable[[Frame], T], *, count: bool = True) -> tuple[T, list[str]]:
+    def run(
+        self, deliver: Callable[[Frame], T], *, count: bool = True, as_text: bool = False
+    ) -> tuple[T, list[str]]:
         """What `deliver` makes of the scored rows, such as a file, and the warnings about them.
 
         Rows that the options let pass are counted in a pass of their own, unless `count` is
-        false, as it must be for a stream.
+        false, as it must be for a stream. With `as_text` the numbers of a text file stay text.
         """
-        scored, counted = self.scored, count and self._options.lenient
-        warnings = [*self._rows.notes, *(self.check_rows() if counted else ())]
+        encoding, counted = self._nodes.fitted.encoding, count and self._options.lenient
+        returned = ReturnedColumns.of(encoding, self._rows, as_text=as_text)
+        scored = self._with_returned(returned)
+        warnings = [
+            *self._rows.notes,
+            *unit_warnings(encoding.spec.predictor_names, self._rows.schema, encoding.durations),
+        ]
+        warnings += self.check_rows() if counted else ()
         try:
             return deliver(scored), warnings
         except InputError:
             if count and not counted:
                 self.check_rows()  # counts all the bad rows, not only the first table's
-            raise
+            if (checked := returned.checked(self._rows)) == returned:
+                raise
+        return deliver(self._with_returned(checked)), warnings
+
+    def _with_returned(self, returned: ReturnedColumns) -> Frame:
+        if not returned.changes_anything:
+            return self.scored
+        schema = returned.schema(self._predictor.schema(self._rows.schema))
+        return self._nodes.map_rows(self._rows, partial(_score, self._predictor, returned), schema)
 
     def check_rows(self) -> list[str]:
         """Judge all rows: one error, or warnings, with the full counts."""
@@ -62,6 +81,12 @@ class ScoringJob:
         """For each input row, whether the result has it."""
         kept = partial(_kept, self._predictor)
         return self._rows.fold(kept, list.__add__) or []
+
+
+def _score(
+    predictor: Predictor, returned: ReturnedColumns, table: pa.Table, find: Find
+) -> pa.Table:
+    return returned(predictor(table, find))
 
 
 def _kept(predictor: Predictor, table: pa.Table) -> list[bool]:

@@ -6,9 +6,11 @@ from numbers import Integral
 from typing import Any
 
 from mlh_spark.arrays.buffers import to_arrow
+from mlh_spark.encoding.durations import unit_warnings
 from mlh_spark.encoding.frame import Frame
 from mlh_spark.encoding.frozen import source_columns
 from mlh_spark.encoding.overrides import with_values
+from mlh_spark.encoding.returned_columns import ReturnedColumns
 from mlh_spark.engines.local.frame import LocalFrame
 from mlh_spark.engines.node_store import NodeStore
 from mlh_spark.errors import InputError
@@ -29,10 +31,15 @@ def rank_frame(
     by: str,
     seed: int,
     options: ScoringOptions,
+    as_text: bool = False,
 ) -> tuple[Frame, list[str]]:
-    """The ranking, and warnings about the rows that have no place in it."""
+    """The ranking, and warnings about the rows that have no place in it.
+
+    With `as_text` the numbers of a text file stay text.
+    """
     _check_request(per, top, by, seed)
-    frame = with_values(frame, nodes.fitted.encoding, values)
+    encoding = nodes.fitted.encoding
+    frame = with_values(frame, encoding, values)
     predictor = Predictor(nodes.fitted, frame.conventions, options)
     per, top, rank = (
         source_columns(per, frame.schema),
@@ -50,15 +57,20 @@ def rank_frame(
     problems = row_problems(predictor, frame)
     problems.check(options.bad_rows)
     warnings = [*frame.notes, *problems.warnings()]
+    warnings += unit_warnings(encoding.spec.predictor_names, frame.schema, encoding.durations)
     shortlist = nodes.map_rows(frame, ranker, schema)
     groups, shown = ranker.groups(frame.schema), [*predictor.schema(frame.schema).names, rank]
     if isinstance(shortlist, LocalFrame):
-        return _best_here(shortlist, groups, top, rank).select(shown), warnings
+        best: Frame = _best_here(shortlist, groups, top, rank)
+    else:
+        from mlh_spark.engines.spark.ranking import best_on_spark
 
-    from mlh_spark.engines.spark.ranking import best_on_spark
-
-    best = best_on_spark(shortlist, groups, top, rank)  # type: ignore[arg-type]
-    return best.select(shown), warnings
+        best = best_on_spark(shortlist, groups, top, rank)  # type: ignore[arg-type]
+    best = best.select(shown)
+    returned = ReturnedColumns.of(encoding, frame, as_text=as_text).checked(frame)
+    if returned.changes_anything:
+        best = best.map(returned, returned.schema(best.schema))
+    return best, warnings
 
 
 def _check_request(per: Sequence[str], top: int, by: str, seed: int) -> None:

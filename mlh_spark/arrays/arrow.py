@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from mlh_spark.errors import InputError
 
@@ -16,6 +17,12 @@ def joined_bytes(array: pa.Array) -> bytes:
     _, offsets, data = array.cast(pa.large_binary()).buffers()
     bounds = np.frombuffer(offsets, np.int64)
     return data[bounds[array.offset] : bounds[array.offset + len(array)]].to_pybytes()
+
+
+def decimal_text(decimals: pa.Array) -> pa.Array:
+    """Decimals as text without trailing zeros, so that their scale does not show."""
+    text = pc.replace_substring_regex(decimals.cast(pa.string()), r"^0E-\d+$", "0")
+    return pc.replace_substring_regex(text, r"^(-?\d+)\.0+$|^(-?\d+\.\d*[1-9])0+$", r"\1\2")
 
 
 def empty_table(schema: pa.Schema) -> pa.Table:

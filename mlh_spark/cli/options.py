@@ -150,7 +150,7 @@ def data_options(function: Command) -> Command:
 
 
 def out_options(
-    help: str = "Where to write: one CSV file if it ends in .csv, else Parquet.",
+    help: str = "Where to write: .csv, .tsv or .jsonl, each also with .gz, or else Parquet.",
     *,
     required: bool = False,
     metavar: str = "PATH",

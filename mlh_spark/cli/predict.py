@@ -44,12 +44,13 @@ def command(
     from mlh_spark.api.model import load
     from mlh_spark.api.predict import ScoringJob
     from mlh_spark.engines.sources import check_target, session_of
+    from mlh_spark.io.output_formats import is_delimited
     from mlh_spark.model.predictions import ScoringOptions
 
-    options = ScoringOptions(**flags)
+    options, as_text = ScoringOptions(**flags), is_delimited(out)
     frame = source.open(data)
     check_target(out, overwrite=overwrite, frame=frame)
     job = ScoringJob(load(model, spark=session_of(frame)).nodes, frame, options, values)
     log.info("scoring")
-    _, warnings = job.run(lambda scored: scored.write(out, overwrite=overwrite))
+    _, warnings = job.run(lambda scored: scored.write(out, overwrite=overwrite), as_text=as_text)
     output.print_result({"out": out, "warnings": warnings}, f"wrote {out}", as_json)

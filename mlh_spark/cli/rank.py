@@ -58,15 +58,24 @@ def command(
     from mlh_spark.api.model import load
     from mlh_spark.api.rank import rank_frame
     from mlh_spark.engines.sources import check_target, session_of
+    from mlh_spark.io.output_formats import is_delimited
     from mlh_spark.model.predictions import ScoringOptions
 
-    options = ScoringOptions(**flags)
+    options, as_text = ScoringOptions(**flags), is_delimited(out)
     frame = source.open(candidates)
     check_target(out, overwrite=overwrite, frame=frame)
     nodes = load(model, spark=session_of(frame)).nodes
     log.info("ranking")
     ranked, warnings = rank_frame(
-        nodes, frame, per.split(","), top, values=values, by=by, seed=seed, options=options
+        nodes,
+        frame,
+        per.split(","),
+        top,
+        values=values,
+        by=by,
+        seed=seed,
+        options=options,
+        as_text=as_text,
     )
     ranked.write(out, overwrite=overwrite)
     output.print_result({"out": out, "warnings": warnings}, f"wrote {out}", as_json)

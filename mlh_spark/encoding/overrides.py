@@ -34,6 +34,7 @@ def held_values(encoding: Encoding, values: Mapping[str, Any] | None) -> dict[st
 def with_values(frame: Frame, encoding: Encoding, values: Mapping[str, Any] | None) -> Frame:
     """Put one value throughout each of some columns, adding those that the frame lacks."""
     held = held_values(encoding, values)
+    _refuse_doubts(frame, [name for name in encoding.spec.predictor_names if name not in held])
     if not held:
         return frame
     types, constants = {field.name: field.type for field in frame.schema}, {}
@@ -45,11 +46,17 @@ def with_values(frame: Frame, encoding: Encoding, values: Mapping[str, Any] | No
     return frame.map(partial(_set_columns, constants), pa.schema(types))
 
 
+def _refuse_doubts(frame: Frame, names: list[str]) -> None:
+    """Files refuse a column that may be misread when it is selected, which scoring never does."""
+    frame.select([find_column(frame.schema.names, name) for name in names])
+
+
 def _constant(name: str, value: Any, kind: pa.DataType) -> pa.Array:
     """The value as an array of one. Text takes the column's type if it can be read as that."""
     if isinstance(value, str):
         with suppress(pa.ArrowException):
-            return strings([value]).cast(kind)
+            if not pa.types.is_duration(kind):  # Arrow would read 7 as seven ticks
+                return strings([value]).cast(kind)
         return strings([value])
     try:
         array = pa.nulls(1) if value is None else pa.array([value], from_pandas=True)

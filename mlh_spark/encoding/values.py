@@ -12,6 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from mlh_spark.arrays.arrow import decimal_text
 from mlh_spark.arrays.buffers import strings, to_arrow, to_numpy
 from mlh_spark.arrays.times import in_days, time_text
 from mlh_spark.errors import InputError
@@ -226,11 +227,10 @@ def _canonical(values: pa.Array, decimal: str) -> tuple[pa.Array, np.ndarray]:
     """One spelling for each value, and which of them are floats too large to be exact."""
     if pa.types.is_floating(values.type):
         return _float_labels(values)
-    text = pc.utf8_trim_whitespace(_text(values))
-    inexact = np.zeros(len(text), bool)
+    inexact = np.zeros(len(values), bool)
     if pa.types.is_decimal(values.type):
-        text = _replace(text, r"^0E-\d+$", "0")
-        return _replace(text, r"\.0+$|(\.\d*[1-9])0+$", r"\1"), inexact
+        return decimal_text(values), inexact
+    text = pc.utf8_trim_whitespace(_text(values))
     suspect = matches(text, _MAY_CHANGE) | ~to_numpy(pc.string_is_ascii(text), True)
     if suspect.any():
         respelled, inexact[suspect] = _respell(text.filter(to_arrow(suspect)), decimal)
