@@ -24,6 +24,7 @@ from mlh_spark.methods.options import Options, read_grid
 from mlh_spark.methods.problem import Estimate, Problem
 from mlh_spark.methods.separation import fit_with_separation
 from mlh_spark.model.fitted import Fitted
+from mlh_spark.model.validity import require_whole
 
 log = logging.getLogger(__name__)
 
@@ -38,6 +39,7 @@ def fit(
     method: str | None = None,
     trials: str | None = None,
     weights: str | None = None,
+    precision: str | None = None,
     positive: str | None = None,
     coarse: str = "keep",
     bad_rows: str = "fail",
@@ -73,6 +75,9 @@ def fit(
         The column of binomial trials. The response then counts successes.
     weights : str, optional
         The column of frequency weights: weight 2 is two rows, and weight 0 is no row.
+    precision : str, optional
+        For a Gaussian, the column of inverse variances: a row's variance is the residual variance
+        divided by its value, as with `weights` in lme4's `lmer`.
     positive : str, optional
         The label of a success, if the response is not 0/1, true/false or yes/no.
     coarse : {"keep", "random", "drop"}
@@ -125,7 +130,7 @@ def fit(
     >>> [round(row["estimate"], 2) for row in model.summary()["fixed"]]
     [251.41, 10.47]
     """
-    spec = Specification(formula, family, trials, weights, positive, coarse, bad_rows)
+    spec = Specification(formula, family, trials, weights, positive, coarse, bad_rows, precision)
     spec.check()
     estimator = find_method(method, family)
     sampling = chains, draws, prior_sd, prior_shape, prior_rate
@@ -165,13 +170,15 @@ def fit_frame(
         if options.bootstrap:
             estimate = with_bootstrap(problem, method.load(), estimate, options.bootstrap)
 
+        warnings = [*frame.notes, *prepared.warnings, *held, *estimate.warnings]
+        warnings += remarks(problem, estimate, prepared.encoding)
+        fitted = _fitted(data, problem, estimate, method, engine_name(frame), warnings)
+        require_whole(fitted)
+
         log.info("the nodes' posteriors")
         tolerance = NODE_TOLERANCE * np.sqrt(forest.statistics.nodes[1:].sum())
         request = SweepRequest(layout.point(*estimate.parameters), estimate.rule, tolerance)
         nodes = forest.nodes(request, estimate.residual_variance or 1.0)
-        warnings = [*frame.notes, *prepared.warnings, *held, *estimate.warnings]
-        warnings += remarks(problem, estimate, prepared.encoding)
-        fitted = _fitted(data, problem, estimate, method, engine_name(frame), warnings)
     return Model(NodeStore(fitted, nodes, session_of(frame)))
 
 
@@ -194,6 +201,8 @@ def _fitted(
         rows=data.prepared.rows,
         nodes=data.forest.statistics.nodes[1:].tolist(),
         mean_response=float(data.prepared.response_mean),
+        mean_offset=float(data.prepared.offset_mean),
+        mean_precision=problem.mean_precision if data.prepared.encoding.spec.precision else 1.0,
         log_likelihood=float(value) if value is not None and np.isfinite(value) else None,
         residual_variance=estimate.residual_variance and float(estimate.residual_variance),
         shape=estimate.shape,

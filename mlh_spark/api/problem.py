@@ -41,6 +41,7 @@ def problem_for(
         options=options,
         terms=tuple(tuple(chain(*level.blocks)) for level in encoding.levels),
         task_cells=data.task_cells,
+        log_precision=prepared.log_precision,
     )
     return problem, held
 

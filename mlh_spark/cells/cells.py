@@ -28,10 +28,10 @@ class Sums(NamedTuple):
     """What the likelihood needs of each cell's rows."""
 
     rows: np.ndarray  # input rows
-    size: np.ndarray  # Σ weight · trials
+    size: np.ndarray  # Σ weight · trials; here and in the next two, weight is times any precision
     total: np.ndarray  # Σ weight · response
     scatter: np.ndarray  # Σ weight · (response − the cell's mean)²; Gaussian only
-    constant: np.ndarray  # Σ weight · the part of the log-likelihood that no parameter changes
+    constant: np.ndarray  # Σ weight · `Family.log_constant`
 
 
 @dataclass(frozen=True)
@@ -54,10 +54,11 @@ class Cells:
     @staticmethod
     def of(observations: Observations, family: Family, main: int = 0) -> "Cells":
         design, weight, response = observations.design, observations.weight, observations.response
+        mass = weight if observations.precision is None else weight * observations.precision
         sums = Sums(
             rows=observations.count.astype(float),
-            size=weight * observations.trials,
-            total=weight * response,
+            size=mass * observations.trials,
+            total=mass * response,
             scatter=np.zeros(len(weight)),
             constant=weight * family.log_constant(response, observations.trials),
         )

@@ -1,7 +1,8 @@
 """`--coarse random`: each row whose path stops early goes to a random child, level by level.
 
 Until that is done, coarse rows with different responses are kept in different cells, by a *mark*:
-the response as one more covariate. A binomial row counts as its single trials.
+the response, or its hash with the precision, as one more covariate.
+A binomial row counts as its single trials.
 """
 
 from collections.abc import Sequence
@@ -13,7 +14,8 @@ from mlh_spark.cells.cells import Cells, Sums, distinct_values
 from mlh_spark.cells.paths import ABSENT, PathIndex, Paths
 from mlh_spark.cells.sampling import ROUNDING, cell_keys
 from mlh_spark.core.draws import Purpose, binomial_quantile, uniforms
-from mlh_spark.core.hashing import mix
+from mlh_spark.core.families.gaussian import weighted_rows
+from mlh_spark.core.hashing import hash_rows, mix
 from mlh_spark.encoding.observations import Observations
 
 
@@ -30,7 +32,10 @@ class Assignment:
     def mark(self, observations: Observations) -> Observations:
         design = observations.design
         marked = (design.depth[0] < self.levels) & (not self.binomial)
-        pairs = np.column_stack([design.pattern, np.where(marked, observations.response, 0)])
+        mark = observations.response
+        if observations.precision is not None:
+            mark = hash_rows(np.column_stack([mark, observations.precision])).astype(float)
+        pairs = np.column_stack([design.pattern, np.where(marked, mark, 0)])
         first, pattern = distinct_values(pairs)
         old = design.pattern[first]
         fixed = np.column_stack([design.fixed[old], pairs[first, 1]])
@@ -69,21 +74,25 @@ class Assignment:
         movers, parent = cells.take(np.flatnonzero(moves)), parent[moves]
 
         parts, keys = [cells.take(np.flatnonzero(~moves))], cell_keys(movers)
-        for kind, (amount, response) in enumerate(self._like_rows(movers.sums)):
+        row_size = np.ones(len(movers))
+        if cells.gaussian:
+            row_size = movers.sums.size / weighted_rows(movers.sums.constant)
+        for kind, (sizes, response) in enumerate(self._like_rows(movers.sums)):
+            amount = sizes / row_size
             rows = np.floor(amount * (1 + ROUNDING))
             rest = np.where(amount - rows > ROUNDING * amount, amount - rows, 0)
             # What is left of a weight that is not whole moves as one light row.
             for light, (count, weight) in enumerate([(rows, np.ones(len(rows))), (rest > 0, rest)]):
                 lot = mix(keys + np.uint64(2 * kind + light))
                 cell, child, count = self._share(lot, count, bounds[parent], bounds[parent + 1])
-                size = count * weight[cell]
+                size = count * (weight * row_size)[cell]
                 sums = Sums(*((part / movers.sums.size)[cell] * size for part in movers.sums))
                 sums = sums._replace(size=size, total=size * response[cell])
                 parts.append(replace(movers.take(cell), paths=children.take(child), sums=sums))
         return Cells.merge(parts)
 
     def _like_rows(self, sums: Sums) -> list[tuple[np.ndarray, np.ndarray]]:
-        """The cells' rows by response: how many there are, and the response of each."""
+        """The cells' rows by response: their size, and the response of each."""
         if not self.binomial:
             return [(sums.size, sums.total / sums.size)]
         ones = np.ones(len(sums.size))

@@ -25,6 +25,7 @@ _METHOD_NAMES = ", ".join(dict.fromkeys(method.name for method in METHODS))
 @click.option("--method", help=f"One of {_METHOD_NAMES}. By default ep, or reml for a Gaussian.")
 @click.option("--trials", metavar="COL", help="Binomial trials; the response counts successes.")
 @click.option("--weights", metavar="COL", help="Frequency weights: weight 2 is two rows.")
+@click.option("--precision", metavar="COL", help="Gaussian inverse variances, as lmer's weights.")
 @click.option("--positive", metavar="VALUE", help="The label of a success.")
 @click.option(
     "--coarse",
@@ -63,7 +64,7 @@ def command(
     from mlh_spark.model.files import check_folder
 
     # Refuse what can be refused before Spark starts or a row is read.
-    Specification(flags["formula"], flags["family"]).check()
+    Specification(flags["formula"], flags["family"], precision=flags["precision"]).check()
     settings = {field.name: flags[field.name] for field in fields(Options)}
     settings["grid"] = read_grid(flags["grid"])
     Options(**settings).check(find_method(flags["method"], flags["family"]).name)
@@ -72,7 +73,8 @@ def command(
         check_folder(store_for(out, session_of(frame)), out, overwrite)
 
     model = fit(frame, **flags)
+    summary = model.summary()
+    text = str(summary)  # a model that cannot be shown is not saved
     if out is not None:
         model.save(out, overwrite=overwrite)
-    summary = model.summary()
-    output.print_result(summary, str(summary), as_json)
+    output.print_result(summary, text, as_json)

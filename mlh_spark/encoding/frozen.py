@@ -26,7 +26,16 @@ from mlh_spark.formula.terms import Variable
 from mlh_spark.io.options import Conventions
 
 MAX_TABLE_VALUES = 2**27  # patterns × design columns of one table: 1 GiB
-STORED_OPTIONS = ("formula", "family", "trials", "weights", "positive", "coarse", "bad_rows")
+STORED_OPTIONS = (
+    "formula",
+    "family",
+    "trials",
+    "weights",
+    "positive",
+    "coarse",
+    "bad_rows",
+    "precision",
+)
 
 
 class Predictors(NamedTuple):
@@ -144,9 +153,9 @@ class Encoding:
         rows = slice(None) if validator.usable.all() else validator.usable
         design = self._design(validator, keys, patterns.of_rows(validator.usable), rows)
         response, trials, weight = (values[rows] for values in responses)
-        return Observations(
-            design, response, trials, weight, validator.count[rows]
-        ), validator.problems
+        precision = None if validator.precision is None else validator.precision[rows]
+        seen = Observations(design, response, trials, weight, validator.count[rows], precision)
+        return seen, validator.problems
 
     def predictors(
         self, table: pa.Table, conventions: Conventions, bad_rows: str = "fail"

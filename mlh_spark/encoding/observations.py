@@ -27,3 +27,4 @@ class Observations:
     trials: np.ndarray  # (n,) binomial trials of one such row; 1 in the other families
     weight: np.ndarray  # (n,) frequency weight × the tally's count; positive
     count: np.ndarray  # (n,) input rows that each row stands for
+    precision: np.ndarray | None = None  # (n,) Gaussian: a row's variance is V ÷ this

@@ -16,11 +16,13 @@ from mlh_spark.encoding.curve_constants import freeze_curves
 from mlh_spark.encoding.frame import Frame
 from mlh_spark.encoding.frozen import Encoding, model_columns
 from mlh_spark.encoding.nesting import split_into_trees
+from mlh_spark.encoding.offsets import check_offset
 from mlh_spark.encoding.profiling import arrange, first_encoding
 from mlh_spark.encoding.redundancy import reduce_design
 from mlh_spark.encoding.row_statistics import RowStatistics, row_statistics
 from mlh_spark.encoding.specification import Specification
 from mlh_spark.encoding.validator import subject
+from mlh_spark.encoding.weights import check_weights
 from mlh_spark.errors import InputError
 from mlh_spark.formula.hierarchy import Trees
 
@@ -29,7 +31,7 @@ __all__ = ["Encoding", "Prepared", "Specification", "needed_columns", "prepare"]
 
 @dataclass(frozen=True)
 class Prepared:
-    """An encoding and the totals of the rows that it can use. W is weight × trials."""
+    """An encoding and the totals of the rows that it can use. W is the cells' size."""
 
     encoding: Encoding
     rows: int  # input rows used
@@ -38,6 +40,8 @@ class Prepared:
     response_mean: float  # of one trial
     fixed_qr: np.ndarray  # (p, p) upper triangular R with R'R = X'WX / ΣW; positive diagonal
     random_qr: np.ndarray  # (q, q) likewise; a zero row where levels' terms are collinear
+    offset_mean: float = 0.0
+    log_precision: float = 0.0  # Σ weight · log precision
     leaves: tuple[int, ...] = ()  # with several trees, about how many distinct paths each has
 
     @property
@@ -67,6 +71,8 @@ def prepare(tally: Frame, spec: Specification, trees: Trees | None = None) -> Pr
         encoding = _without_unused_categories(encoding, totals, tally.conventions.decimal)
         totals = _totals(tally, encoding)
     reduced = reduce_design(encoding, totals)
+    warnings += check_weights(spec, totals.weights, totals.rows, len(reduced.fixed_qr))
+    warnings += check_offset(spec, totals.offsets, FAMILIES[spec.family].link_name)
     return Prepared(
         encoding=reduced.encoding,
         rows=totals.rows,
@@ -75,6 +81,8 @@ def prepare(tally: Frame, spec: Specification, trees: Trees | None = None) -> Pr
         response_mean=totals.response.mean,
         fixed_qr=reduced.fixed_qr,
         random_qr=reduced.random_qr,
+        offset_mean=totals.offsets.total / totals.response.weight,
+        log_precision=totals.weights.log_precision,
         leaves=tuple(map(distinct_count, totals.paths)),
     )
 

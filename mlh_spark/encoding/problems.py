@@ -8,6 +8,8 @@ from mlh_spark.encoding.columns import quoted
 from mlh_spark.encoding.specification import check_choice
 from mlh_spark.errors import InputError
 
+STRAY_ROWS = 3  # more rows than this with a `misread` problem are no accident
+
 
 class RowProblem(NamedTuple):
     """An `impossible` row fails unless dropping is allowed; an `unusable` one is left out; an
@@ -17,6 +19,7 @@ class RowProblem(NamedTuple):
     subject: str  # "column 'click'"
     reason: str  # what the subject has: "a negative value"
     advice: str = ""
+    misread: bool = False  # if many rows have it, the column is at fault and they are not
 
 
 class Occurrences(NamedTuple):
@@ -47,6 +50,8 @@ class RowProblems:
         impossible = [problem for problem in sorted(self.found) if problem.kind == "impossible"]
         if impossible and bad_rows == "fail":
             causes = "; ".join(map(self._describe, impossible))
+            if any(each.misread and self.found[each].rows > STRAY_ROWS for each in impossible):
+                raise InputError(causes)
             raise InputError(f"{causes}. To leave such rows out, use --bad-rows drop")
 
     def warnings(self, outcome: str = "left out") -> list[str]:

@@ -12,6 +12,7 @@ from mlh_spark.encoding.problems import RowProblem
 from mlh_spark.encoding.specification import Specification
 from mlh_spark.encoding.validator import LARGEST, RowValidator, subject
 from mlh_spark.encoding.values import as_numbers, dictionary_codes, read_labels
+from mlh_spark.encoding.weights import flag, fraction_advice
 from mlh_spark.formula.expressions import Expression
 
 YES = ("1", "true", "yes", "y")
@@ -43,17 +44,19 @@ def read_responses(
     source = spec.parsed.response[0]
     trials = np.ones(validator.size)
     weights = validator.weights
+    if spec.precision is not None:
+        validator.read_precision(spec.precision)
     support = FAMILIES[spec.family].support
     if support == "real":
         response = validator.view().evaluate(source)
     elif support == "positive":
         response = _positive(validator, source)
     elif support == "count":
-        response = _counts(validator, source)
+        response = _counts(validator, source, fraction_advice(spec))
     elif not spec.is_binary:
         response, trials = _successes(validator, spec)
     else:
-        response = _binary(validator, source, outcomes)
+        response = _binary(validator, source, outcomes, spec.weights)
         if weights is not None:
             response, trials, weights = _proportions(validator, source, response, weights)
     weight = validator.count.astype(float) if weights is None else weights * validator.count
@@ -65,7 +68,7 @@ def synonyms(label: str) -> tuple[str, ...]:
     return next((words for words in (YES, NO) if label.lower() in words), ())
 
 
-def _counts(validator: RowValidator, source: Expression | str) -> np.ndarray:
+def _counts(validator: RowValidator, source: Expression | str, advice: str = "") -> np.ndarray:
     view = validator.view()
     values = (
         view.numbers(source, logical=True) if isinstance(source, str) else view.evaluate(source)
@@ -73,7 +76,13 @@ def _counts(validator: RowValidator, source: Expression | str) -> np.ndarray:
     counts = np.rint(values)
     negative, fractional = values < -_WHOLE, np.abs(values - counts) > _WHOLE
     validator.reject(negative, source, "a negative count")
-    validator.reject(fractional & ~negative, source, "a count that is not a whole number")
+    validator.reject(
+        fractional & ~negative,
+        source,
+        "a count that is not a whole number",
+        advice,
+        misread=bool(advice),
+    )
     return np.where(negative | fractional, np.nan, counts)
 
 
@@ -87,7 +96,7 @@ def _positive(validator: RowValidator, source: Expression) -> np.ndarray:
 
 def _successes(validator: RowValidator, spec: Specification) -> tuple[np.ndarray, np.ndarray]:
     first, last = spec.parsed.response[0], spec.parsed.response[-1]
-    successes = _counts(validator, first)
+    successes = _counts(validator, first, fraction_advice(spec))
     if spec.trials is None:
         trials = successes + _counts(validator, last)
     else:
@@ -101,7 +110,7 @@ def _successes(validator: RowValidator, spec: Specification) -> tuple[np.ndarray
 
 
 def _binary(
-    validator: RowValidator, source: Expression, outcomes: BinaryLabels | None
+    validator: RowValidator, source: Expression, outcomes: BinaryLabels | None, weights: str | None
 ) -> np.ndarray:
     """1 and 0, and with weights also proportions."""
     if source.is_column:
@@ -115,12 +124,17 @@ def _binary(
     valid, advice = (values == 0) | (values == 1), ""
     if outcomes is not None:
         reason = f"a label other than {outcomes.positive!r} and {outcomes.negative!r}"
-    elif validator.weights is not None:
+    elif weights is not None:
         valid, reason = (values >= 0) & (values <= 1), "neither a yes, a no nor a proportion"
+        swap = f"{flag('trials', weights)} in place of {flag('weights', weights)}"
+        advice = f"divide a percentage by 100, and for a count use {swap}"
     else:
         reason = "a value other than 0/1, true/false or yes/no"
-        advice = "counts need --trials or cbind(), and measurements --family gaussian"
-    validator.reject(~valid & ~missing, source, reason, advice)
+        advice = (
+            "counts need --trials or cbind(), proportions their trials as --weights, and "
+            "measurements --family gaussian"
+        )
+    validator.reject(~valid & ~missing, source, reason, advice, misread=bool(advice))
     return values
 
 

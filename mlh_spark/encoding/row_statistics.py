@@ -9,7 +9,9 @@ from mlh_spark.arrays.qr_factors import merge_qr_factors, qr_factor
 from mlh_spark.encoding.covariates import CovariateValues
 from mlh_spark.encoding.frozen import Encoding
 from mlh_spark.encoding.keys import count_coarse, path_depths, path_sketch
+from mlh_spark.encoding.offsets import OffsetSums
 from mlh_spark.encoding.problems import RowProblems
+from mlh_spark.encoding.weights import WeightSums
 from mlh_spark.formula.design import INTERCEPT, DesignColumn, design_matrix
 from mlh_spark.formula.terms import Variable
 from mlh_spark.io.options import Conventions
@@ -55,7 +57,9 @@ class RowStatistics:
     patterns: int  # a pattern counts once for each table that has it
     depth: np.ndarray  # (trees,) of the longest path
     paths: list[np.ndarray]  # with several trees, a sketch of each one's distinct paths
-    response: ResponseMoments  # per trial, weighted by weight × trials
+    response: ResponseMoments  # per trial, weighted by weight × trials, or weight × precision
+    weights: WeightSums
+    offsets: OffsetSums
     seen: dict[Variable, np.ndarray]  # which categories occur
     qr_factors: list[np.ndarray]  # of the fixed, the random and the plain columns
 
@@ -68,6 +72,8 @@ class RowStatistics:
             depth=np.maximum(self.depth, other.depth),
             paths=list(map(np.minimum, self.paths, other.paths)),
             response=self.response.merge(other.response),
+            weights=self.weights.merge(other.weights),
+            offsets=self.offsets.merge(other.offsets),
             seen={variable: seen | other.seen[variable] for variable, seen in self.seen.items()},
             qr_factors=list(map(merge_qr_factors, self.qr_factors, other.qr_factors)),
         )
@@ -89,8 +95,13 @@ def row_statistics(encoding: Encoding, conventions: Conventions, table: pa.Table
     mass = weight
     if encoding.family == "binomial":
         response, mass = response / trials, weight * trials
+    elif validator.precision is not None:
+        mass = weight * validator.precision[rows]
     patterns = patterns.of_rows(validator.usable)
-    scale = np.sqrt(np.bincount(patterns.index, mass, len(patterns)))
+    size, offsets = np.bincount(patterns.index, mass, len(patterns)), OffsetSums()
+    if encoding.spec.parsed.offsets:
+        events = np.bincount(patterns.index, mass * response, len(patterns))
+        offsets = OffsetSums.of(patterns.offset, size, events)
     plain = [DesignColumn(v.name, frozenset([(v, None)])) for v in plain_variables(encoding)]
     designs = (encoding.fixed_columns, encoding.hierarchy.columns, [INTERCEPT, *plain])
     return RowStatistics(
@@ -101,11 +112,13 @@ def row_statistics(encoding: Encoding, conventions: Conventions, table: pa.Table
         depth=np.array(depth),
         paths=[path_sketch(keys, tree, rows) for tree in trees if encoding.crossed],
         response=ResponseMoments.of(response, mass),
+        weights=WeightSums.of(validator),
+        offsets=offsets,
         seen={
             variable: np.bincount(patterns.values[variable], minlength=len(factor.labels)) > 0
             for variable, factor in encoding.factors.items()
         },
-        qr_factors=[_root(columns, patterns, scale) for columns in designs],
+        qr_factors=[_root(columns, patterns, np.sqrt(size)) for columns in designs],
     )
 
 

@@ -29,12 +29,13 @@ class Specification:
     positive: str | None = None
     coarse: str = "keep"
     bad_rows: str = "fail"
+    precision: str | None = None
     constants: Constants = ()  # from the training data; no user gives them
 
     def __post_init__(self) -> None:
         for option in _CHOICES:
             check_choice(option, getattr(self, option))
-        for option in ("trials", "weights"):
+        for option in ("trials", "weights", "precision"):
             if not isinstance(name := getattr(self, option), str | None):
                 raise InputError(f"--{option} takes a column's name, not a {type(name).__name__}")
         if self.positive is not None:
@@ -63,7 +64,8 @@ class Specification:
     @property
     def observed_names(self) -> list[str]:
         """The columns that fitting reads, as the user spelled them."""
-        names = [*self.predictor_names, *self.parsed.response_columns, self.trials, self.weights]
+        amounts = self.trials, self.weights, self.precision
+        names = [*self.predictor_names, *self.parsed.response_columns, *amounts]
         return [name for name in dict.fromkeys(names) if name is not None]
 
     def check(self) -> None:
@@ -82,6 +84,13 @@ class Specification:
             raise InputError(
                 f"--trials is for the binomial family, not {self.family!r}; "
                 f"write an exposure as offset(log({self.trials}))"
+            )
+        if self.precision is not None and self.family != "gaussian":
+            other = f"write an exposure as offset(log({self.precision})), and repeats as --weights"
+            if self.family == "binomial":
+                other = f"for the trials of a proportion, use --weights {self.precision}"
+            raise InputError(
+                f"--precision is for the gaussian family, not {self.family!r}; {other}"
             )
         if self.trials is not None and len(formula.response) == 2:
             raise InputError("give the trials by cbind() or by --trials, not both")

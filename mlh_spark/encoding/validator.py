@@ -44,6 +44,7 @@ class RowValidator:
         self.impossible = np.zeros(self.size, bool)
         self._found: dict[RowProblem, Occurrences] = {}
         self.weights = None if weights is None else self._read_weights(weights)
+        self.precision: np.ndarray | None = None  # see `read_precision`
 
     @property
     def problems(self) -> RowProblems:
@@ -64,11 +65,16 @@ class RowValidator:
             self.impossible |= rows
 
     def reject(
-        self, rows: np.ndarray, source: Expression | str, reason: str, advice: str = ""
+        self,
+        rows: np.ndarray,
+        source: Expression | str,
+        reason: str,
+        advice: str = "",
+        misread: bool = False,
     ) -> None:
         """Flag impossible values of a column or an expression."""
         columns = (source,) if isinstance(source, str) else source.columns
-        self.flag(rows, RowProblem("impossible", subject(source), reason, advice), columns)
+        self.flag(rows, RowProblem("impossible", subject(source), reason, advice, misread), columns)
 
     def leave_out(self, rows: np.ndarray, source: Expression | str, reason: str = MISSING) -> None:
         self.flag(rows, RowProblem("unusable", subject(source), reason))
@@ -76,6 +82,12 @@ class RowValidator:
     def view(self) -> "ColumnReader":
         """The rows themselves, to read numbers from."""
         return ColumnReader(self, {}, None)
+
+    def read_precision(self, name: str) -> None:
+        """Keep this column as `precision`. A row whose variance is infinite says nothing."""
+        values = self.precision = self.view().numbers(name, logical=True)
+        self.reject(values < 0, name, "a negative precision")
+        self.leave_out((values >= 0) & (values < 1 / LARGEST), name, "a precision of 0")
 
     def _read_weights(self, name: str) -> np.ndarray:
         weights = self.view().numbers(name, logical=True)

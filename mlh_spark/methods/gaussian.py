@@ -2,7 +2,8 @@
 
 With θ = Γ / V, β and V have closed forms, and the search is over θ alone. One sweep gives
 −2 log L = f (1 + log 2π V) + log |I + ΓH| [+ log |X'V⁻¹X| if restricted], where V is the
-generalised sum of squares over f = n [− p] degrees of freedom.
+generalised sum of squares over f = n [− p] degrees of freedom. If a row's variance is V / w,
+it weighs w in H and in the squares, and −2 log L has the further term −Σ log w.
 """
 
 from dataclasses import replace
@@ -40,7 +41,7 @@ class ProfiledFit(NamedTuple):
 class GaussianLikelihood:
     def __init__(self, problem: Problem, restricted: bool) -> None:
         self.problem, self.restricted = problem, restricted
-        self.rows = float(problem.forest.statistics.size.sum())
+        self.rows = problem.gaussian_rows
         self.freedom = self.rows - restricted * len(problem.flat)
         # Sums of squares about the least-squares fit lose no digits to a large mean or trend.
         self.origin, self._fresh = problem.flat, False
@@ -69,6 +70,7 @@ class GaussianLikelihood:
     def slope(self, profile: ProfiledFit) -> Derivatives:
         totals, variance = profile.totals, profile.residual / self.freedom
         deviance = self.freedom * (1 + np.log(2 * np.pi * variance)) + totals.log_determinant
+        deviance -= self.problem.log_precision
         trace = totals.trace
         if self.restricted:
             units = np.linalg.slogdet(self.problem.forest.coordinates.fixed)[1]
@@ -88,7 +90,9 @@ class GaussianLikelihood:
 
     def first_theta(self) -> np.ndarray:
         problem = self.problem
-        return problem.start.theta if problem.start else problem.layout.uniform(0.5)
+        if problem.start:
+            return problem.start.theta
+        return problem.layout.uniform(0.5 / problem.mean_precision)
 
     def scored(self, theta: np.ndarray) -> np.ndarray:
         """Fisher scoring while the way is long. It steps in (Γ, V), where it is nearly exact."""

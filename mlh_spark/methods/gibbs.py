@@ -86,7 +86,7 @@ def _target(problem: Problem, start: Estimate, shard: Shard) -> Target:
         [block.depth for block in problem.layout.blocks],
         settings.prior_shape,
         settings.prior_rate,
-        float(statistics.size.sum()),
+        0.0 if start.residual_variance is None else problem.gaussian_rows,
         statistics.scatter,
     )
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from mlh_spark.core.convergence import SweepRequest
+from mlh_spark.core.families.gaussian import weighted_rows
 from mlh_spark.core.sites import Exact
 from mlh_spark.encoding.frozen import Encoding
 from mlh_spark.errors import InputError
@@ -40,7 +41,11 @@ def _trials(forest: Forest, encoding: Encoding) -> float | None:
     """How many rows or trials have noise of their own. A count's noise follows from its mean."""
     if encoding.family == "poisson":
         return None
-    return float(max(forest.statistics.rows.sum(), forest.statistics.size.sum()))
+    statistics = forest.statistics
+    weighted = statistics.size.sum()
+    if encoding.family == "gaussian":
+        weighted = weighted_rows(statistics.constant)
+    return float(max(statistics.rows.sum(), weighted))
 
 
 def _without_absorbed_terms(
@@ -64,18 +69,20 @@ def _without_absorbed_terms(
 
 
 def _why_not(block: Block, layout: Layout, forest: Forest, encoding: Encoding) -> str | None:
-    statistics, depth = forest.statistics, block.depth
-    nodes, size = statistics.nodes[depth], statistics.size[depth:].sum()
+    statistics, depth, levels = forest.statistics, block.depth, encoding.levels
+    nodes, (rows, size) = statistics.nodes[depth], statistics.reaching[:, depth]
     if nodes == 1:
         return "it has a single group"
     for above in layout.blocks:
-        between = slice(above.depth, depth)
-        repeats = (statistics.nodes[between] == nodes).all() and not statistics.size[between].any()
-        if above.depth < depth and repeats and set(block.terms) <= set(above.terms):
-            parent = encoding.levels[above.depth - 1].name
-            return f"it repeats {parent!r}, one group in each, so that level gets their sum"
-    single = size == nodes == statistics.rows[depth:].sum() and encoding.family != "poisson"
-    if single and (encoding.family == "binomial" or size == statistics.size.sum()):
+        parent = levels[above.depth - 1]
+        if above.depth >= depth or parent.tree != levels[depth - 1].tree:
+            continue
+        same_rows = np.isclose(statistics.reaching[0, above.depth], rows, rtol=1e-12, atol=0.0)
+        repeats = statistics.nodes[above.depth] == nodes and same_rows
+        if repeats and set(block.terms) <= set(above.terms):
+            return f"it repeats {parent.name!r}, one group in each, so that level gets their sum"
+    trials = size if encoding.family == "binomial" else _trials(forest, encoding)
+    if trials is not None and np.isclose([rows, trials], nodes, rtol=1e-12, atol=0.0).all():
         return "each of its groups has one row, so it cannot be told from that row's own noise"
     if nodes <= len(statistics.reach) and _absorbed(block, layout, forest):
         return "the fixed effects already give each of its groups its own value"

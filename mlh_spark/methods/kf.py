@@ -42,7 +42,7 @@ def em_step(
     """Equations 14 and 15 from a sweep's sums: the new θ = Γ / V and the new V."""
     layout, statistics, trace = problem.layout, problem.forest.statistics, profile.totals.trace
     errors = profile.residual - theta @ profile.squares
-    new_variance = (errors + variance * theta @ trace) / statistics.size.sum()
+    new_variance = (errors + variance * theta @ trace) / problem.gaussian_rows
     scores = layout.matrices(profile.squares / variance - trace)
     updated = [
         matrix + matrix @ score @ matrix / statistics.nodes[block.depth]

@@ -3,6 +3,7 @@
 Zhang and Agarwal's priors are flat for β, 1/V for V, and V / (V + γ)² for each of the L variances.
 With θ = γ / V their logarithm is −(1 + L) log V − 2 Σ log(1 + θ). The first part counts as
 2 (1 + L) more rows in the closed form for V, and the second is added to the profile likelihood.
+With precisions, V is here the variance of a row that has their mean.
 """
 
 from dataclasses import replace
@@ -20,9 +21,10 @@ class PenalisedLikelihood(GaussianLikelihood):
         self.freedom += 2 * (1 + len(problem.layout))
 
     def __call__(self, theta: np.ndarray, noise: float) -> Derivatives:
-        slope = super().__call__(theta, noise)
+        slope, unit = super().__call__(theta, noise), self.problem.mean_precision
         return slope._replace(
-            value=slope.value - 2 * np.log1p(theta).sum(), gradient=slope.gradient - 2 / (1 + theta)
+            value=slope.value - 2 * np.log1p(unit * theta).sum(),
+            gradient=slope.gradient - 2 * unit / (1 + unit * theta),
         )
 
 
@@ -39,4 +41,5 @@ def fit(problem: Problem) -> Estimate:
     profile = posterior.profile(estimate.parameters.theta)
     variance = profile.residual / posterior.freedom
     deviance = posterior.rows * np.log(2 * np.pi * variance) + posterior.freedom
+    deviance -= problem.log_precision
     return replace(estimate, log_likelihood=-(deviance + profile.totals.log_determinant) / 2)

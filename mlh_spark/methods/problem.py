@@ -10,6 +10,7 @@ from mlh_spark.cells.cells import Cells
 from mlh_spark.cells.shards import CellStatistics, Coordinates, Shard
 from mlh_spark.core.convergence import SweepRequest
 from mlh_spark.core.families import Family
+from mlh_spark.core.families.gaussian import weighted_rows
 from mlh_spark.core.sites import Rule
 from mlh_spark.core.sweep import SweepTotals
 from mlh_spark.methods.layout import Layout
@@ -64,6 +65,17 @@ class Problem:
     terms: tuple[tuple[int, ...], ...] = ()  # each level's random terms, in the summary's order
     task_cells: Callable[[], Cells] | None = None  # fetches all the cells, if they fit one task
     prior: CoefficientPrior | None = None  # on the terms that separate the response
+    log_precision: float = 0.0  # Gaussian: its sum over the rows
+
+    @property
+    def gaussian_rows(self) -> float:
+        """How many rows a Gaussian model has, by their frequency weights."""
+        return float(weighted_rows(self.forest.statistics.constant))
+
+    @property
+    def mean_precision(self) -> float:
+        """Of a Gaussian model's rows. θ times this does not depend on the precisions' unit."""
+        return float(self.forest.statistics.size.sum()) / self.gaussian_rows
 
     def converge_sites(self, request: SweepRequest) -> SweepTotals:
         """The forest's statistics, with the prior's."""

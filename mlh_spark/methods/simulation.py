@@ -13,6 +13,7 @@ from mlh_spark.cells.sampling import cell_keys, whole_numbers
 from mlh_spark.cells.shards import Coordinates
 from mlh_spark.core.draws import Purpose, random_hashes, uniforms
 from mlh_spark.core.families import Family
+from mlh_spark.core.families.gaussian import weighted_rows
 from mlh_spark.methods.problem import Problem
 from mlh_spark.methods.row_draws import draw_rows
 
@@ -41,15 +42,19 @@ class Simulation:
     def __call__(self, cells: Cells) -> Cells:
         from scipy.special import gammaincinv
 
-        size, scatter = whole_numbers(cells.sums.size, "simulated"), cells.sums.scatter
+        size, scatter = cells.sums.size, cells.sums.scatter
+        if cells.gaussian:
+            rows = whole_numbers(weighted_rows(cells.sums.constant), "simulated")
+        else:
+            size = whole_numbers(size, "simulated")
         mean, keys = self.family.mean(self._predictor(cells)), cell_keys(cells)
         if self.family.shape is not None:
             return self._row_by_row(cells, mean, size, keys)
         chance = uniforms(keys, self.seed, Purpose.RESPONSE, self.number, 0)
         total = self.family.quantile(chance, mean, size, self.residual_variance)
-        if self.family.name == "gaussian":
+        if cells.gaussian:
             chance = uniforms(keys, self.seed, Purpose.RESPONSE, self.number, 1)
-            chi_square = np.where(size > 1, 2 * gammaincinv((size - 1) / 2, chance), 0)
+            chi_square = np.where(rows > 1, 2 * gammaincinv((rows - 1) / 2, chance), 0)
             scatter = self.residual_variance * chi_square
         return replace(cells, sums=cells.sums._replace(total=total, scatter=scatter))
 

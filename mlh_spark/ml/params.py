@@ -67,6 +67,7 @@ class FittingParams(HasWeightCol, HasSeed):
     family = _param("family", "binomial, gaussian, poisson, negbinomial or gamma")
     method = _param("method", "the estimator; by default the family's")
     trialsCol = _param("trialsCol", "the column of binomial trials")
+    precisionCol = _param("precisionCol", "the column of a Gaussian's inverse variances")
     positive = _param("positive", "the label of a success")
     coarse = _param("coarse", "for a path that stops early: keep, random or drop")
     plan = _param("plan", "auto, driver, subtrees or levels")
@@ -108,6 +109,10 @@ class FittingParams(HasWeightCol, HasSeed):
     def getTrialsCol(self) -> str | None:
         """The value of `trialsCol`, or None."""
         return self.optional(self.trialsCol)
+
+    def getPrecisionCol(self) -> str | None:
+        """The value of `precisionCol`, or None."""
+        return self.optional(self.precisionCol)
 
     def getPositive(self) -> str | None:
         """The value of `positive`, or None."""
@@ -156,6 +161,10 @@ class FittingSetters(FittingParams):
     def setWeightCol(self, value: str) -> Self:
         """Set `weightCol` to `value`, and return this stage."""
         return self._set(weightCol=value)
+
+    def setPrecisionCol(self, value: str) -> Self:
+        """Set `precisionCol` to `value`, and return this stage."""
+        return self._set(precisionCol=value)
 
     def setPositive(self, value: str) -> Self:
         """Set `positive` to `value`, and return this stage."""

@@ -40,6 +40,7 @@ class MultilevelRegressionModel(SparkModel, FittingParams, ScoringParams, MLRead
             "method": model.fitted.method,
             "trialsCol": spec.trials,
             "weightCol": spec.weights,
+            "precisionCol": spec.precision,
             "positive": spec.positive,
             "coarse": spec.coarse,
         }
@@ -113,6 +114,8 @@ class MultilevelRegression(
         As in `mlh_spark.fit`.
     trialsCol, weightCol : str, optional
         The columns of binomial trials and of frequency weights.
+    precisionCol : str, optional
+        For a Gaussian, the column of inverse variances, as `precision` in `mlh_spark.fit`.
     coarse : {"keep", "random", "drop"}, default "keep"
         What becomes of a row whose lower keys are missing.
     plan : {"auto", "driver", "subtrees", "levels"}, default "auto"
@@ -148,6 +151,7 @@ class MultilevelRegression(
         method: str | None = None,
         trialsCol: str | None = None,
         weightCol: str | None = None,
+        precisionCol: str | None = None,
         positive: str | None = None,
         coarse: str | None = None,
         plan: str | None = None,
@@ -190,6 +194,7 @@ class MultilevelRegression(
             method=self.getMethod(),
             trials=self.getTrialsCol(),
             weights=self.optional(self.weightCol),
+            precision=self.getPrecisionCol(),
             positive=self.getPositive(),
             coarse=self.getCoarse(),
             bad_rows=self.getBadRows(),

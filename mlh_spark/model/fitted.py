@@ -34,6 +34,8 @@ class Fitted:
     gammas: np.ndarray  # (levels, q, q) Γ
     level_covariances: np.ndarray  # (levels, q, q) Γ in the user's units
 
+    mean_offset: float | None = None  # None in a model of format 1
+    mean_precision: float = 1.0
     solver: str = "exact"
     draws: int = 0  # with several trees, the length of each node's `draws`
     shape: float | None = None  # of a family that has one

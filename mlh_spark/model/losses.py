@@ -16,4 +16,6 @@ class Forecasts(NamedTuple):
 
 def forecasts(fitted: Fitted, observations: Observations, find: Find) -> Forecasts:
     forecast = Forecast.of(fitted, observations.design, find(observations.design))
-    return Forecasts(forecast.prediction(), forecast.variance + (fitted.residual_variance or 0.0))
+    precision = 1.0 if observations.precision is None else observations.precision
+    own = (fitted.residual_variance or 0.0) / precision
+    return Forecasts(forecast.prediction(), forecast.variance + own)

@@ -17,6 +17,7 @@ _ENCODING = {
     "family": str,
     "trials": Nullable(str),
     "weights": Nullable(str),
+    "precision": Nullable(str),
     "positive": Nullable(str),
     "coarse": str,
     "bad_rows": str,
@@ -42,6 +43,8 @@ _VALUES = {  # each is the attribute of `Fitted` with its name
     "nodes": [int],
     "draws": int,
     "mean_response": float,
+    "mean_offset": Nullable(float),
+    "mean_precision": float,
     "log_likelihood": Nullable(float),
     "residual_variance": Nullable(float),
     "shape": Nullable(float),
@@ -68,6 +71,8 @@ def _from_version_1(document: Document) -> Document:
     for level in encoding["levels"]:
         level["tree"] = 0
     model.update(solver="exact", draws=0, shape=None)
+    encoding["precision"] = None
+    model.update(mean_offset=None, mean_precision=1.0)
     return document
 
 

@@ -14,5 +14,6 @@ def design_hashes(design: Design) -> np.ndarray:
 
 
 def observation_hashes(seen: Observations) -> np.ndarray:
-    numbers = hash_rows(np.column_stack([seen.response, seen.trials, seen.weight]))
+    size = seen.trials if seen.precision is None else seen.precision
+    numbers = hash_rows(np.column_stack([seen.response, size, seen.weight]))
     return mix(design_hashes(seen.design) ^ numbers)

@@ -97,4 +97,4 @@ def _intraclass(fitted: Fitted) -> np.ndarray:
     variances = np.trace(fitted.gammas, axis1=1, axis2=2)
     shared = [np.cumsum(variances[tree.span]) for tree in fitted.encoding.hierarchy.trees]
     own = (fitted.residual_variance or 1.0) * fitted.family.link_variance(fitted.mean_response)
-    return np.concatenate(shared) / (variances.sum() + own)
+    return np.concatenate(shared) / (variances.sum() + own / fitted.mean_precision)

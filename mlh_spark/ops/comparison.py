@@ -78,6 +78,9 @@ def _sums(
     else:
         rival = _constant(family, constant, patterns.offset[patterns.index[used]])
     loss, rival_loss = (_loss(family, response, trials, each) for each in (own, rival))
+    if validator.precision is not None:  # the losses become weighted means
+        trials = validator.precision[used]
+        loss, rival_loss = trials * loss, trials * rival_loss
     return _Sums(
         rows=int(validator.count[used].sum()),
         trials=float(weight @ trials),

@@ -146,6 +146,7 @@ STORED = {
     "family": "binomial",
     "trials": None,
     "weights": None,
+    "precision": None,
     "positive": "hit",
     "coarse": "keep",
     "bad_rows": "fail",

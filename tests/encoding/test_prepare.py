@@ -88,7 +88,7 @@ def test_impossible_values_fail_or_are_dropped(
         ({"b": [2.0**60] * 60}, {}, "column 'b' has a floating-point number too large"),
         ({"w": [0] * 60}, {"weights": "w"}, "column 'w' is always 0"),
         ({}, {"family": "poisson", "trials": "x"}, r"offset\(log\(x\)\)"),
-        ({}, {"family": "gamma"}, "family= is one of"),
+        ({}, {"family": "tweedie"}, "family= is one of"),
         ({}, {"weights": "w"}, "no column 'w'"),
     ],
 )

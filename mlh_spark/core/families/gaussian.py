@@ -1,10 +1,19 @@
 """The Gaussian family, with the identity link. Its cumulant is η² / 2."""
 
-from typing import ClassVar
+from typing import ClassVar, TypeVar
 
 import numpy as np
 
 from mlh_spark.core.family import CanonicalForm, Family
+
+ROW_CONSTANT = -np.log(2 * np.pi) / 2
+
+Constant = TypeVar("Constant", float, np.ndarray)
+
+
+def weighted_rows(constant: Constant) -> Constant:
+    """How many rows a sum of `log_constant` is over. With precisions, their size does not say."""
+    return constant / ROW_CONSTANT
 
 
 class Gaussian(Family):
@@ -30,7 +39,7 @@ class Gaussian(Family):
         return (response - mean) ** 2
 
     def log_constant(self, response: np.ndarray, trials: np.ndarray) -> np.ndarray:
-        return np.full(len(response), -np.log(2 * np.pi) / 2)
+        return np.full(len(response), ROW_CONSTANT)
 
     def log_loss(
         self,
