@@ -18,14 +18,15 @@ from mlh_spark.core.propagation import MomentMatched
 from mlh_spark.errors import InputError
 from mlh_spark.methods.information import coefficient_covariance
 from mlh_spark.methods.problem import Estimate, Parameters, Problem
-from mlh_spark.methods.quasi import rough_start
-from mlh_spark.methods.search import maximise
+from mlh_spark.methods.quasi import ROUGH_STEP, rough_start
+from mlh_spark.methods.search import FAR, MAX_NOISE, maximise
 from mlh_spark.methods.steps import Derivatives, Space, joint_information
 
 log = logging.getLogger(__name__)
 
 # The shape's score lags the others by one sweep, so its sites are converged this much further.
 SHAPE_NOISE_SHARE = 0.1
+ROUGH_SHAPE_ROUNDS = 20
 
 
 class EpLikelihood:
@@ -72,7 +73,10 @@ class EpLikelihood:
 def fit(problem: Problem) -> Estimate:
     start = problem.start or rough_start(problem)
     likelihood = EpLikelihood(problem, MomentMatched(problem.family))
-    outcome = maximise(likelihood, likelihood.pack(start), likelihood.space)
+    x = likelihood.pack(start)
+    if likelihood.has_shape and problem.start is None:
+        x = _rough_dispersion(likelihood, x)
+    outcome = maximise(likelihood, x, likelihood.space)
     parameters, rule = likelihood.unpack(outcome.x)
     boundary = _shape_warnings(rule)
 
@@ -90,6 +94,25 @@ def fit(problem: Problem) -> Estimate:
         diagnostics={"steps": outcome.steps},
         shape=rule.family.shape,
     )
+
+
+def _rough_dispersion(likelihood: EpLikelihood, x: np.ndarray) -> np.ndarray:
+    """Plain scoring steps until the dispersion has about the right size.
+
+    It may be powers of ten away, and secant updates over such a way would mislead the search.
+    """
+    space, best, highest = replace(likelihood.space), x, -np.inf
+    for _ in range(ROUGH_SHAPE_ROUNDS):
+        here = likelihood(x, MAX_NOISE)
+        if not here.value > highest:
+            return best
+        best, highest = x, here.value
+        step = space.target(x, here.gradient, here.information) - x
+        near = abs(step[-1]) < max(ROUGH_STEP * x[-1], FAR / np.sqrt(here.information[-1, -1]))
+        x = x + min(space.trusted_share(x, step), space.inner_share(x, x + step)) * step
+        if near:
+            break
+    return x
 
 
 def _shape_warnings(rule: MomentMatched) -> tuple[str, ...]:

@@ -180,3 +180,15 @@ def test_plans_agree_with_the_local_engine(family, plan, spark):
     model = mlh.fit(frame, formula, family, coarse="random", plan=plan)
     np.testing.assert_allclose(estimates(model), estimates(local), 1e-3, 1e-4)
     assert model.fitted.shape == pytest.approx(local.fitted.shape, 1e-3)
+
+
+@SHAPED
+def test_a_shape_far_from_the_start_takes_few_steps(family):
+    rng, group = np.random.default_rng(1), np.repeat(np.arange(200), 5)
+    mean = 1e7 * np.exp(rng.normal(0, 1, 40)[group // 5] + rng.normal(0, 0.5, 200)[group])
+    y = law(family, mean, 1e4).rvs(random_state=rng)
+    fitted = mlh.fit(
+        pd.DataFrame({"a": group // 5, "b": group, "y": y}), "y ~ (1 | a/b)", family
+    ).fitted
+    assert fitted.shape == pytest.approx(1e4, 0.15)
+    assert fitted.converged and len(fitted.diagnostics["steps"]) < 10
