@@ -5,6 +5,7 @@ from functools import partial
 from numbers import Integral
 from typing import NamedTuple
 
+import numpy as np
 import pyarrow as pa
 
 from mlh_spark.core.family import bounded_exp
@@ -31,6 +32,8 @@ class UsableTotals(NamedTuple):
     problems: RowProblems
     events: float
     exposure: float
+    weight: float
+    offset: float
 
     def merge(self, other: "UsableTotals") -> "UsableTotals":
         return UsableTotals(
@@ -38,6 +41,8 @@ class UsableTotals(NamedTuple):
             self.problems.merge(other.problems),
             self.events + other.events,
             self.exposure + other.exposure,
+            self.weight + other.weight,
+            self.offset + other.offset,
         )
 
 
@@ -54,8 +59,8 @@ def evaluate_frame(
     log.info("reading the rows")
     tally = frame.tally(fitted.encoding.observed_columns(frame.schema))
     try:
-        rows, problems, events, exposure = _check_rows(tally, fitted.encoding, bad_rows)
-        baseline = Baseline.of(fitted, events, exposure)
+        rows, problems, *sums = _check_rows(tally, fitted.encoding, bad_rows)
+        baseline = Baseline.of(fitted, *sums)
         log.info("scoring %s rows", f"{rows:,}")
         scored = nodes.map_rows(tally, partial(outcomes, fitted, conventions), OUTCOMES)
         measure = partial(table_statistics, fitted, baseline, int(splits or 0), int(seed))
@@ -80,6 +85,7 @@ def _check_rows(tally: Frame, encoding: Encoding, bad_rows: str) -> UsableTotals
 
 def _usable(encoding: Encoding, conventions: Conventions, table: pa.Table) -> UsableTotals:
     seen, problems = encoding.observe_with_problems(table, conventions, "drop")
-    exposure = bounded_exp(seen.design.offset)[seen.design.pattern]
-    sums = (float(seen.weight @ part) for part in (seen.response, exposure))
+    offset = seen.design.offset[seen.design.pattern]
+    parts = seen.response, bounded_exp(offset), np.ones(len(offset)), offset
+    sums = (float(seen.weight @ part) for part in parts)
     return UsableTotals(int(seen.count.sum()), problems, *sums)

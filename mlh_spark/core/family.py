@@ -131,6 +131,14 @@ class Family(ABC):
         """The same groups, with their cells restated for `canonical`."""
         return groups
 
+    def clip(self, mean: np.ndarray) -> np.ndarray:
+        """Means as they are reported: rounding must not turn a probability into a certainty."""
+        return mean
+
+    def at_limit(self, mean: np.ndarray) -> np.ndarray:
+        """Which means are so extreme that `log_loss` clips them."""
+        return np.zeros(len(mean), bool)
+
     def with_shape(self, shape: float | None) -> "Family":
         """The family at another shape. One that has no shape stays as it is."""
         return self
@@ -161,6 +169,9 @@ class LogLinkFamily(Family):
 
     def average_mean(self, centre: np.ndarray, variance: np.ndarray) -> np.ndarray:
         return bounded_exp(centre + variance / 2)
+
+    def at_limit(self, mean: np.ndarray) -> np.ndarray:
+        return mean <= TINY
 
     def link_variance(self, mean: float) -> float:
         """That of a log-normal response with the same mean and variance."""

@@ -43,6 +43,7 @@ class MultilevelRegressionModel(SparkModel, FittingParams, ScoringParams, MLRead
             "precisionCol": spec.precision,
             "positive": spec.positive,
             "coarse": spec.coarse,
+            "seed": model.fitted.diagnostics.get("seed"),
         }
         self._set(**{name: value for name, value in own.items() if value is not None})
 

@@ -18,22 +18,32 @@ class Baseline:
     """It predicts the training data's mean, with the variance or shape that suits it best.
 
     One mean for every exposure would be too easy to beat. So with an offset and the log link it
-    predicts a rate for each unit of exposure: that of the evaluated data.
+    predicts a rate for each unit of exposure: that of the evaluated data. With the identity link
+    it predicts the offset plus the training data's mean response less its offset.
     """
 
     family: Family
     mean: float
 
     @staticmethod
-    def of(fitted: Fitted, events: float, exposure: float) -> "Baseline":
-        exposed = fitted.family.link_name == "log" and fitted.encoding.spec.parsed.offsets
-        return Baseline(fitted.family, events / exposure if exposed else fitted.mean_response)
+    def of(
+        fitted: Fitted, events: float, exposure: float, weight: float, offset: float
+    ) -> "Baseline":
+        """From the evaluated rows' weighted sums of the response, exp(offset), 1 and the offset."""
+        family = fitted.family
+        if not fitted.encoding.spec.parsed.offsets or family.link_name == "logit":
+            return Baseline(family, fitted.mean_response)
+        if family.link_name == "log":
+            return Baseline(family, events / exposure)
+        if fitted.mean_offset is None:
+            return Baseline(family, (events - offset) / weight)
+        return Baseline(family, fitted.mean_response - fitted.mean_offset)
 
     def losses(self, response: np.ndarray, offset: np.ndarray, weight: np.ndarray) -> np.ndarray:
         """Weighted sums that add up: the squared error, the log loss, or that at each shape."""
         family = self.family
         if family.support == "real":
-            return np.array([weight @ (response - self.mean) ** 2])
+            return np.array([weight @ (response - offset - self.mean) ** 2])
         if family.shape is not None:
             first, kind = distinct_values(np.column_stack([response, offset]))
             response, offset, weight = response[first], offset[first], np.bincount(kind, weight)

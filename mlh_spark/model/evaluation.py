@@ -43,6 +43,8 @@ class Evaluation(dict[str, Any]):
         if parts:
             self["splits"] = [part.measures(fitted, baseline) for part in parts]
         self["warnings"] = [worded(warning) for warning in warnings]
+        if clipped := whole.sums.clipped:
+            self["warnings"].append(_clip_warning(fitted, clipped))
         if fitted.family.name == "binomial" and self["auc"] is None:
             self["warnings"].append("there is no AUC, because every trial has the same outcome")
 
@@ -59,3 +61,13 @@ class Evaluation(dict[str, Any]):
         return f"{heading}\n{format_table(header, rows)}"
 
     __repr__ = __str__
+
+
+def _clip_warning(fitted: Fitted, weight: float) -> str:
+    binomial = fitted.family.support == "proportion"
+    what, ends = ("trial", "0 or 1") if binomial else ("row", "0")
+    costs = "708 for an event at 0" + " and 37 for a failure at 1" * binomial
+    return (
+        f"the prediction is {ends} to machine precision for {weight:,.10g} {what}"
+        f"{'s' * (weight != 1)}, so the log loss is clipped there, at {costs}"
+    )

@@ -74,7 +74,7 @@ class MetricSums(NamedTuple):
     predicted: float
     loss: float
     squares: float  # of the errors
-    constant_squares: float  # of the errors of the training data's mean
+    clipped: float  # the weight of the predictions that are at the end of their range
 
 
 @dataclass(frozen=True)
@@ -88,7 +88,7 @@ class Statistics:
         family, response, prediction = fitted.family, some.response, some.prediction
         weight = some.units * some.unit_weight
         ordered = np.array([weight, weight * response, weight * prediction])
-        errors = some.loss, (response - prediction) ** 2, (response - fitted.mean_response) ** 2
+        errors = some.loss, (response - prediction) ** 2, family.at_limit(prediction)
         sums = [*ordered.sum(axis=1), *(weight @ each for each in errors)]
         with np.errstate(divide="ignore"):  # a rate of exactly 0 or 1 keeps its place in the order
             order = family.link(prediction)
@@ -115,7 +115,7 @@ class Statistics:
         }
         if support == "real":
             measures["rmse"] = math.sqrt(sums.squares / sums.weight)
-            measures["baseline_rmse"] = math.sqrt(sums.constant_squares / sums.weight)
+            measures["baseline_rmse"] = math.sqrt(self.baseline[0] / sums.weight)
         return measures
 
     def curve(self) -> list[dict[str, Any]]:

@@ -100,6 +100,8 @@ def fitted_to_json(fitted: Fitted) -> dict[str, Any]:
 
 def fitted_from_json(stored: dict[str, Any]) -> Fitted:
     """From the key `model` of a document in the current version's form."""
+    if (variance := stored["residual_variance"]) is not None and variance <= 0:
+        raise ValueError("the fit broke down, with a residual variance of 0 or less; fit it again")
     encoding = Encoding.from_json(stored["encoding"])
     p, q = len(encoding.fixed_names), len(encoding.random_names)
     sizes = {"p": p, "q": q, "l": len(encoding.levels)}

@@ -123,10 +123,12 @@ class Forecast:
         return Forecast(fitted, centre, effect_variance, effect_variance + from_beta, depth)
 
     def prediction(self) -> np.ndarray:
+        family = self.fitted.family
         if self.fitted.averaged:
-            return self.fitted.family.average_mean(self.centre, self.effect_variance)
-        return self.fitted.family.mean(self.centre)
+            return family.clip(family.average_mean(self.centre, self.effect_variance))
+        return family.clip(family.mean(self.centre))
 
     def quantile(self, deviate: float | np.ndarray) -> np.ndarray:
         """The rate this many standard deviations above the centre."""
-        return self.fitted.family.mean(self.centre + deviate * np.sqrt(self.variance))
+        family = self.fitted.family
+        return family.clip(family.mean(self.centre + deviate * np.sqrt(self.variance)))

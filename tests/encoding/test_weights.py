@@ -22,7 +22,7 @@ def rates(data):
     return rows.assign(hits=(rows.p * rows.n).round(), percent=100 * rows.p)
 
 
-@pytest.fixture(params=["local", "spark"])
+@pytest.fixture(params=["local", pytest.param("spark", marks=pytest.mark.spark)])
 def opened(request):
     """Puts a pandas frame on each engine."""
     if request.param == "local":

@@ -103,3 +103,11 @@ def test_a_failed_overwrite_keeps_the_old_model(spark, models, tmp_path, monkeyp
     assert (kept.uid, kept.getPredictionCol(), kept.summary) == (old.uid, "rate", old.summary)
     new.write().overwrite().save(path)
     assert MultilevelRegressionModel.load(path).summary == mlh.load(path).summary() == new.summary
+
+
+def test_a_loaded_model_gives_the_stage_its_own_params(data, tmp_path):
+    text = "TICKS ~ YEAR + (1 | LOCATION)"
+    mlh.fit(data / "grouseticks.csv", text, "poisson", method="kf", seed=3).save(tmp_path / "m")
+    stage = MultilevelRegressionModel(mlh.load(tmp_path / "m"))
+    assert (stage.getFormula(), stage.getFamily(), stage.getMethod()) == (text, "poisson", "kf")
+    assert (stage.getTrialsCol(), stage.getSeed(), stage.getBadRows()) == (None, 3, "fail")

@@ -54,6 +54,12 @@ class Binomial(Family):
             result[chosen] = total
         return result
 
+    def clip(self, mean: np.ndarray) -> np.ndarray:
+        return np.clip(mean, TINY, _ALMOST_ONE)
+
+    def at_limit(self, mean: np.ndarray) -> np.ndarray:
+        return (mean <= TINY) | (mean >= _ALMOST_ONE)
+
     def variance(self, mean: np.ndarray) -> np.ndarray:
         return mean * (1 - mean)
 
