@@ -3,6 +3,7 @@
 import logging
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -11,10 +12,9 @@ from mlh_spark.api.predict import ScoringJob
 from mlh_spark.api.rank import rank_frame
 from mlh_spark.encoding.frame import Frame
 from mlh_spark.engines.node_store import NodeStore
-from mlh_spark.engines.sources import ReadOptions, open_frame, same_kind, store_for
-from mlh_spark.errors import InputError
+from mlh_spark.engines.sources import ReadOptions, needs_hadoop, open_frame, same_kind, store_for
+from mlh_spark.errors import ChangedMeanwhile, InputError
 from mlh_spark.io.output import check_target, replacing
-from mlh_spark.io.store import is_remote
 from mlh_spark.messages import warn
 from mlh_spark.model.effects import effects, effects_schema
 from mlh_spark.model.evaluation import Evaluation
@@ -28,6 +28,8 @@ if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
 log = logging.getLogger(__name__)
+
+MOST_REPLACEMENTS = 3  # of a model while it is being opened
 
 
 class Model:
@@ -414,6 +416,8 @@ def load(path: str | os.PathLike[str], *, spark: "SparkSession | None" = None) -
     ------
     InputError
         If the folder holds no model, a damaged one, or one from a later release.
+    OSError
+        If its storage is not available.
 
     Examples
     --------
@@ -425,12 +429,19 @@ def load(path: str | os.PathLike[str], *, spark: "SparkSession | None" = None) -
     """
     path = os.fspath(path)
     store = store_for(path, spark)
-    stored = read_model(store, model_folder(store, path))
-    return Model(NodeStore(stored.fitted, stored, spark or _session_for(path)))
+
+    def opened() -> Model:
+        stored = read_model(store, model_folder(store, path))
+        return Model(NodeStore(stored.fitted, stored, spark or _session_for(path)))
+
+    for _ in range(MOST_REPLACEMENTS):
+        with suppress(ChangedMeanwhile):
+            return opened()
+    return opened()
 
 
 def _session_for(path: str) -> "SparkSession | None":
-    if not is_remote(path):
+    if not needs_hadoop(path):
         return None
     from mlh_spark.engines.spark.session import get_session
 

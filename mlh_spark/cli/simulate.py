@@ -56,7 +56,7 @@ def command(
     """Write a synthetic impression log to the folder OUT: train/, test/ and truth.json."""
     import pyarrow.parquet as pq
 
-    from mlh_spark.io.output import move_over
+    from mlh_spark.io.replacing import move_over
 
     _check_folder(out, overwrite)
     synthetic = _synthetic_log(kind, scale, seed, variant)

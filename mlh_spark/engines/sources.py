@@ -15,9 +15,10 @@ from mlh_spark.engines.local.frame import LocalFiles, LocalFrame
 from mlh_spark.engines.local.tasks import LocalTasks
 from mlh_spark.errors import InputError
 from mlh_spark.io import output
+from mlh_spark.io.direct import direct_store
 from mlh_spark.io.fileset import FileSet
 from mlh_spark.io.options import Conventions, ReadOptions
-from mlh_spark.io.store import LocalStore, Store, is_remote
+from mlh_spark.io.store import Store, is_remote, is_s3
 from mlh_spark.methods.tasks import Tasks
 
 if TYPE_CHECKING:
@@ -28,6 +29,7 @@ __all__ = [
     "ReadOptions",
     "check_target",
     "engine_name",
+    "needs_hadoop",
     "open_frame",
     "same_kind",
     "session_of",
@@ -60,15 +62,15 @@ def open_frame(
     if isinstance(data, os.PathLike):
         data = os.fspath(data)
     conventions = Conventions(options.decimal or ".", options.na)
-    needs_spark = _why_spark(data)
+    needs_spark = _why_spark(data, engine)
     if engine == "auto":
         reason = needs_spark or (master and f"the master {master} was given")
         engine = "spark" if reason else "local"
-        log.info("engine %s, because %s", engine, reason or "the data is on this machine")
+        log.info("engine %s, because %s", engine, reason or "the data can be read without Spark")
 
     if engine == "local" and not needs_spark:
         if isinstance(data, str):
-            return LocalFiles(FileSet.find(LocalStore(), data, options))
+            return LocalFiles(FileSet.find(direct_store(data), data, options))
         if _is_polars_frame(data):
             from mlh_spark.engines.polars_frames import open_polars
 
@@ -90,7 +92,7 @@ def same_kind(frame: Frame, like: Any) -> Any:
         from mlh_spark.engines.spark.frame import SparkFrame
 
         if isinstance(frame, SparkFrame):
-            return frame.df
+            return frame.handed_over()
         return SparkFrame.of(like.sparkSession, _bring_here(frame)).df
 
     table = _bring_here(frame)
@@ -125,9 +127,9 @@ def tasks_for(frame: Frame) -> Tasks:
 
 
 def store_for(path: str, spark: "SparkSession | None" = None) -> Store:
-    """The file system of a path. With a session, a plain path is on its default file system."""
-    if spark is None and not is_remote(path):
-        return LocalStore()
+    """The file system of a path. A plain path is on this machine, with a session too."""
+    if spark is None and not needs_hadoop(path):
+        return direct_store(path)
 
     from mlh_spark.engines.spark.session import get_session
     from mlh_spark.engines.spark.store import store_of
@@ -135,20 +137,30 @@ def store_for(path: str, spark: "SparkSession | None" = None) -> Store:
     return store_of(spark or get_session(), path)
 
 
+def needs_hadoop(path: str) -> bool:
+    """Arrow opens `s3://`, unless Spark is running with a connector of its own for that."""
+    if not is_s3(path) or "pyspark" not in sys.modules:
+        return is_remote(path) and not is_s3(path)
+
+    from mlh_spark.engines.spark.session import running_session
+    from mlh_spark.engines.spark.store import reads
+
+    return (spark := running_session()) is not None and reads(spark, "s3")
+
+
 def check_target(path: str, *, overwrite: bool = False, frame: Frame | None = None) -> None:
     """Refuse now, before long work, a path that writing a result of `frame` would refuse."""
     spark = None if frame is None else session_of(frame)
-    if frame is not None and spark is None and is_remote(path):
-        raise InputError(f"only Spark can write to {path}; add --engine spark")
-    output.check_target(store_for(path, spark), path, overwrite, getattr(frame, "inputs", ()))
+    store = direct_store(path) if frame is not None and spark is None else store_for(path, spark)
+    output.check_target(store, path, overwrite, getattr(frame, "inputs", ()))
 
 
-def _why_spark(data: Any) -> str | None:
+def _why_spark(data: Any, engine: str) -> str | None:
     if _is_spark_frame(data):
         return "the data is a Spark frame"
     if isinstance(data, str) and data.startswith(TABLE_PREFIX):
         return "the data is a table in Spark's catalog"
-    if isinstance(data, str) and is_remote(data):
+    if isinstance(data, str) and needs_hadoop(data) and not (is_s3(data) and engine == "local"):
         return "the data is at a Hadoop URI"
     return None
 

@@ -10,15 +10,18 @@ import pyarrow as pa
 
 from mlh_spark.arrays.arrow import conform, select_fields
 from mlh_spark.arrays.buffers import strings, to_arrow
-from mlh_spark.errors import InputError
+from mlh_spark.errors import ChangedMeanwhile, InputError
+from mlh_spark.io.data_file import DataFile
 from mlh_spark.io.delimited import Delimited
 from mlh_spark.io.dialect import Mark, choose_decimal
+from mlh_spark.io.direct import open_stream
 from mlh_spark.io.inspection import FileLayout, Inspected, inspect
 from mlh_spark.io.jsonl import JsonLines
-from mlh_spark.io.listing import DataFile, list_files
+from mlh_spark.io.listing import list_files
 from mlh_spark.io.options import Conventions, ReadOptions
 from mlh_spark.io.parquet import Parquet
-from mlh_spark.io.store import Store, local_path
+from mlh_spark.io.requests import in_parallel
+from mlh_spark.io.store import Store
 from mlh_spark.io.text import read_chunks
 
 Piece = Callable[[], pa.Table]
@@ -33,15 +36,16 @@ class Part:
     layout: FileLayout
     packed: bool
     spelling: dict[str, str]  # this file's name for each column of the table that it holds
+    constants: dict[str, str | None]  # the columns that its folders or its table's log give
 
     def pieces(self, schema: pa.Schema) -> Iterator[Piece]:
-        """Read the file from this machine's disk."""
+        """Read the file from this machine's disk, or from S3."""
         path = self.file.path
         if isinstance(self.layout, Parquet):
             for piece in self.layout.pieces(path, self._own_names(schema)):
                 yield partial(self._align, piece, schema)
         else:
-            with open(local_path(path), "rb") as file:
+            with open_stream(path) as file:
                 yield from self.parse(read_chunks(file, path), schema, self.layout.skip)
 
     def parse(self, chunks: Iterable[bytes], schema: pa.Schema, skip: int) -> Iterator[Piece]:
@@ -56,14 +60,14 @@ class Part:
         return names or self.layout.schema.names[:1]  # one column at least, to count the rows
 
     def _align(self, piece: Piece, schema: pa.Schema) -> pa.Table:
-        table, partitions = piece(), self.file.partitions
+        table = piece()
         if not schema.names:
             return table.select([])
         columns = []
         for field in schema:
             if field.name in self.spelling:
                 columns.append(table[self.spelling[field.name]])
-            elif (value := partitions.get(field.name)) is not None:
+            elif (value := self.constants.get(field.name)) is not None:
                 codes = to_arrow(np.zeros(table.num_rows, np.int32))
                 columns.append(pa.DictionaryArray.from_arrays(codes, strings([value])))
             else:
@@ -97,8 +101,15 @@ class FileSet:
         files, notes = list_files(store, path, options.format)
         return cls(store, path, files, options, notes)
 
+    @property
+    def snapshots(self) -> list[dict[str, str]]:
+        """The version of each table that the files are live in."""
+        return [table.to_json() for table in dict.fromkeys(f.table for f in self.files) if table]
+
     def partition_values(self, name: str) -> list[str] | None:
         name = self._partition_named(name)
+        if any(file.logged is not None and name not in file.partitions for file in self.files):
+            return None  # a table's files from before it was partitioned so
         values = {file.partitions[name] for file in self.files if name in file.partitions}
         return sorted(value for value in values if value is not None) if values else None
 
@@ -134,13 +145,12 @@ class FileSet:
 
     @cached_property
     def inspection(self) -> Inspection:
-        found = [one for file in self.files if (one := inspect(self.store, file, self.options))]
+        found = list(filter(None, in_parallel(self.store, self._inspect, self.files)))
         if not found:
             raise InputError(f"{self.path} is empty")
         found = _of_one_format(found)
-        partitions = dict.fromkeys(name for one in found for name in one.file.partitions)
-        parts, types = _match_columns(found, partitions)
-        schema = pa.schema([*types.items(), *((name, pa.string()) for name in partitions)])
+        parts, types = _match_columns(found)
+        schema = _schema(parts, types)
 
         decimal, doubts = self.options.decimal, dict[str, str]()
         if decimal is None:
@@ -150,6 +160,16 @@ class FileSet:
         guesses = {topic: note for one in reversed(found) for topic, note in one.notes.items()}
         notes = [*self.listing_notes, *guesses.values(), *_absent_columns(parts, types)]
         return Inspection(parts, schema, Conventions(decimal, self.options.na), notes, doubts)
+
+    def _inspect(self, file: DataFile) -> Inspected | None:
+        try:
+            return inspect(self.store, file, self.options)
+        except ChangedMeanwhile:
+            if file.table is None or self.store.exists(file.path):
+                raise
+        raise InputError(
+            f"{file.path} is missing, though the log of {file.table.root} lists it as live"
+        )
 
 
 def _of_one_format(found: list[Inspected]) -> list[Inspected]:
@@ -169,21 +189,23 @@ def _of_one_format(found: list[Inspected]) -> list[Inspected]:
     return found
 
 
-def _match_columns(
-    found: Sequence[Inspected], partitions: Collection[str]
-) -> tuple[list[Part], dict[str, pa.DataType]]:
+def _match_columns(found: Sequence[Inspected]) -> tuple[list[Part], dict[str, pa.DataType]]:
     """Match columns by name, whatever their order, letter case or width."""
+    sources = [_column_sources(one) for one in found]
+    partitions = {name for _, constants in sources for name in constants}
     types: dict[str, pa.DataType] = {}
     parts: list[Part] = []
-    for one in found:
-        own = select_fields(one.layout.schema, list(dict.fromkeys(one.layout.schema.names)))
-        unmatched = {_folded(name): name for name in types.keys() - set(own.names)}
+    for one, (stored, constants) in zip(found, sources, strict=True):
+        own = select_fields(one.layout.schema, list(stored.values()))
+        unmatched = {_folded(name): name for name in types.keys() - stored.keys()}
         spelling = {
-            (name if name in types else unmatched.pop(_folded(name), name)): name
-            for name in own.names
-            if name not in partitions or name not in one.file.partitions
+            (name if name in types else unmatched.pop(_folded(name), name)): own_name
+            for name, own_name in stored.items()
+            if name not in constants
         }
-        if parts and 2 * len(spelling.keys() & types.keys()) < min(len(spelling), len(types)):
+        same_table = one.file.table is not None and one.file.table is found[0].file.table
+        shared = len(spelling.keys() & types.keys())
+        if parts and not same_table and 2 * shared < min(len(spelling), len(types)):
             raise InputError(
                 f"{one.file.path} has the columns {own.names}, "
                 f"but {found[0].file.path} has {found[0].layout.schema.names}"
@@ -192,8 +214,35 @@ def _match_columns(
             if name not in partitions:
                 kind = own.field(own_name).type
                 types[name] = _common_type(types.get(name, kind), kind, name, one.file.path)
-        parts.append(Part(one.file, one.layout, one.packed, spelling))
+        parts.append(Part(one.file, one.layout, one.packed, spelling, constants))
     return parts, types
+
+
+def _column_sources(one: Inspected) -> tuple[dict[str, str], dict[str, str | None]]:
+    """The file's name for each column that it stores, and the value of each that it need not."""
+    table, names, constants = one.file.table, one.layout.schema.names, one.file.partitions
+    if table is None or not isinstance(one.layout, Parquet):
+        return {name: name for name in names}, constants
+    stored = table.file_names(names, one.layout.field_ids)
+    if table.partitions_in_files:
+        constants = {name: value for name, value in constants.items() if name not in stored}
+    return stored, constants
+
+
+def _schema(parts: Sequence[Part], types: dict[str, pa.DataType]) -> pa.Schema:
+    """A table's columns stand in its own order. Folders' values are text unless it types them."""
+    tables = filter(None, dict.fromkeys(part.file.table for part in parts))
+    declared = {column.name: column.type for table in tables for column in table.columns or ()}
+    constants = {
+        name: kind if _has_one_spelling(kind := declared.get(name, pa.string())) else pa.string()
+        for part in parts
+        for name in part.constants
+    }
+    return pa.schema((declared | types | constants).items())
+
+
+def _has_one_spelling(kind: pa.DataType) -> bool:
+    return pa.types.is_signed_integer(kind) or kind in (pa.bool_(), pa.date32(), pa.float64())
 
 
 def _folded(name: str) -> str:

@@ -2,16 +2,18 @@
 
 import codecs
 import re
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 from mlh_spark.errors import InputError
 from mlh_spark.io import parquet
+from mlh_spark.io.data_file import DataFile
 from mlh_spark.io.delimited import Delimited
 from mlh_spark.io.dialect import Mark, holds_words, sniff
 from mlh_spark.io.foreign_formats import refuse_foreign_format
 from mlh_spark.io.jsonl import JsonLines, sample_columns
-from mlh_spark.io.listing import DataFile
 from mlh_spark.io.options import ReadOptions
+from mlh_spark.io.outages import changed_meanwhile, raise_if_outage
 from mlh_spark.io.store import Store
 from mlh_spark.io.text import (
     GZIP_MAGIC,
@@ -44,9 +46,12 @@ class Inspected:
 
 def inspect(store: Store, file: DataFile, options: ReadOptions) -> Inspected | None:
     """None if the file holds nothing, not even a header."""
+    named = options.format or file.named_format
+    if named == "parquet" and not file.name.endswith(".gz"):
+        with suppress(InputError):  # one request; if it fails, the file's start tells why
+            return Inspected(file, parquet.inspect(store, file, packed=False))
     head, packed = _read_head(store, file, len(parquet.MAGIC) + 1024)
     refuse_foreign_format(head, file.path)
-    named = options.format or file.named_format
     if named == "parquet" or (head.startswith(parquet.MAGIC + b"\x15") and not options.format):
         return Inspected(file, parquet.inspect(store, file, packed), packed)
 
@@ -92,7 +97,10 @@ def _read_head(store: Store, file: DataFile, length: int) -> tuple[bytes, bool]:
         if not head.startswith(GZIP_MAGIC):
             return head, False
         head = store.read_bytes(file.path, 0, 2 * length + HEAD_BYTES)
+    except FileNotFoundError:
+        raise changed_meanwhile(file.path) from None
     except OSError as error:
+        raise_if_outage(error, file.path)
         raise InputError(f"cannot read {file.path}: {error.strerror or error}") from None
     return unpack_head(head, length, file.path), True
 

@@ -1,26 +1,20 @@
-"""Which files a path, a folder or a glob stands for. No file is opened here."""
+"""Which files a path, a folder or a glob stands for. Of a table, these are its live files."""
 
 import re
 from collections.abc import Iterator, Sequence
 from fnmatch import fnmatchcase
-from typing import NamedTuple
-from urllib.parse import unquote
+from glob import escape
 
 from mlh_spark.errors import InputError
+from mlh_spark.io.data_file import FORMAT_OF_SUFFIX, DataFile, partitions_of
+from mlh_spark.io.folders import Folders
+from mlh_spark.io.outages import raise_if_outage
+from mlh_spark.io.requests import in_parallel
 from mlh_spark.io.store import Entry, Store
+from mlh_spark.io.table_formats import iceberg
+from mlh_spark.io.table_formats.detection import log_above, log_at
+from mlh_spark.io.table_formats.snapshot import LiveTable
 
-_FORMAT_OF_SUFFIX = {
-    "parquet": "parquet",
-    "parq": "parquet",
-    "pq": "parquet",
-    "csv": "csv",
-    "tsv": "csv",
-    "tab": "csv",
-    "jsonl": "jsonl",
-    "ndjson": "jsonl",
-    "json": "jsonl",
-}
-_NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 _WILDCARD = re.compile(r"[*?\[]|\{.*,.*\}")
 # What file browsers, editors, Hadoop and table formats leave beside the data.
 _NEVER_DATA = re.compile(
@@ -33,38 +27,7 @@ _NEVER_DATA_FOLDER = re.compile(
 _MARKER = re.compile(r"(?i)(.*\.)?(done|success)")
 _MARKER_BYTES = 256  # a larger file with a marker's name is judged like any other
 
-
-class DataFile(NamedTuple):
-    path: str
-    size: int
-    folders: tuple[str, ...] = ()  # from the path that the user gave down to the file
-    hidden: bool = False  # by its name; it may then be a folder, whose size is its entries' number
-
-    @property
-    def suffix(self) -> str:
-        name = self.path.rpartition("/")[2].lower().removesuffix(".gz")
-        return name.rpartition(".")[2] if "." in name else ""
-
-    @property
-    def named_format(self) -> str | None:
-        return _FORMAT_OF_SUFFIX.get(self.suffix)
-
-    @property
-    def partitions(self) -> dict[str, str | None]:
-        return partitions_of(self.folders)
-
-
-def partitions_of(folders: Sequence[str]) -> dict[str, str | None]:
-    """The columns that `name=value` folders give."""
-    pairs = (folder.split("=", 1) for folder in folders if is_partition(folder))
-    return {
-        unquote(name): None if value in ("", _NULL_PARTITION) else unquote(value)
-        for name, value in pairs
-    }
-
-
-def is_partition(folder: str) -> bool:
-    return "=" in folder[1:]
+_HIVE_NAME = re.compile(r"\d{6}_\d+(_copy_\d+)*(\.gz)?")
 
 
 def is_hidden(name: str) -> bool:
@@ -76,20 +39,22 @@ def is_hidden(name: str) -> bool:
 def list_files(store: Store, path: str, format: str | None) -> tuple[list[DataFile], list[str]]:
     """The data files in order of their names, and a note on any others that were left out."""
     try:
-        if store.is_dir(path):
-            found = list(_walk(store, path, ()))
-        elif store.exists(path):
-            return [DataFile(path, store.size(path))], []
+        status = store.status(path)
+        if status is not None and not status.is_dir:
+            return _one_file(store, path, status), []
+        if status is not None:
+            found = list(_search(store, path, ()))
         elif _WILDCARD.search(path):
-            found = sorted(set(_glob(store, path)))
+            found = sorted({file.path: file for file in _glob(store, path)}.values())
         else:
             raise InputError(f"{path} does not exist")
+        found = [file for file in found if file.size]
+        visible = [file for file in found if not file.hidden]
+        files = _choose_data(store, [file for file in visible if not _is_marker(file)], format)
     except OSError as error:
+        raise_if_outage(error, path)
         raise InputError(f"cannot list {path}: {error}") from None
 
-    found = [file for file in found if file.size]
-    visible = [file for file in found if not file.hidden]
-    files = _choose_data([file for file in visible if not _is_marker(file)], format)
     notes = []
     if others := sorted(set(visible) - set(files)):
         notes.append(
@@ -106,41 +71,72 @@ def list_files(store: Store, path: str, format: str | None) -> tuple[list[DataFi
     return files, notes
 
 
+def _one_file(store: Store, path: str, status: Entry) -> list[DataFile]:
+    """The file itself, unless it describes a version of an Iceberg table."""
+    if iceberg.is_metadata(path.rpartition("/")[2]):
+        root, folder, name = store.resolve(path).rsplit("/", 2)
+        if folder == iceberg.LOG:
+            if files := list(_live(iceberg.read_version(store, root, name), (), ())):
+                return files
+            raise InputError(f"there are no data files in the version {path}")
+    return [DataFile(path, status.size, modified=status.modified)]
+
+
 def _is_marker(file: DataFile) -> bool:
-    return file.size <= _MARKER_BYTES and bool(_MARKER.fullmatch(file.path.rpartition("/")[2]))
+    return file.size <= _MARKER_BYTES and bool(_MARKER.fullmatch(file.name))
 
 
-def _choose_data(files: list[DataFile], format: str | None) -> list[DataFile]:
+def _choose_data(store: Store, files: list[DataFile], format: str | None) -> list[DataFile]:
     """Tell the data from the notes and settings that lie beside it."""
-    if format is not None:
-        wanted = _FORMAT_OF_SUFFIX[format]
-        return [file for file in files if file.named_format == wanted] or files
-    for suffixes in (_FORMAT_OF_SUFFIX.keys() - {"json"}, {"json"}, {"", "txt", "dat", "log"}):
-        if chosen := [file for file in files if file.suffix in suffixes]:
-            return chosen
-    return files
+    if format is None:
+        ranks = [FORMAT_OF_SUFFIX.keys() - {"json"}, {"json"}, {"", "txt", "dat", "log"}]
+    else:
+        ranks = [{end for end, own in FORMAT_OF_SUFFIX.items() if own == FORMAT_OF_SUFFIX[format]}]
+    named = ([file for file in files if file.suffix in suffixes] for suffixes in ranks)
+    chosen = next(filter(None, named), files)
+    paths = {file.path for file in chosen}
+    paths |= {file.path for file in files if file.table or _HIVE_NAME.fullmatch(file.name)}
+    if chosen and chosen[0].named_format == "parquet":  # Trino's files have no ending either
+        bare = [file.path for file in files if not file.suffix and file.path not in paths]
+        heads = in_parallel(store, lambda path: store.read_bytes(path, 0, 4), bare)
+        paths |= {path for path, head in zip(bare, heads, strict=True) if head == b"PAR1"}
+    return [file for file in files if file.path in paths]
 
 
-def _walk(store: Store, path: str, folders: tuple[str, ...]) -> Iterator[DataFile]:
-    for entry in store.entries(path):
-        if _is_never_data(entry):
-            continue
-        child = store.join(path, entry.name)
-        if is_hidden(entry.name):
-            yield _hidden(store, child, entry)
-        elif entry.is_dir:
-            yield from _walk(store, child, (*folders, entry.name))
-        else:
-            yield DataFile(child, entry.size, folders)
+def _search(store: Store, root: str, pattern: Sequence[str]) -> Iterator[DataFile]:
+    """The files below what a pattern's parts match in a folder, which may lie inside a table."""
+    if above := log_above(store, root):
+        log, names = above
+        return _live(log.read(store), [*map(escape, names), *pattern], ())
+    return _match(Folders(store), root, pattern, ())
+
+
+def _live(table: LiveTable, pattern: Sequence[str], folders: tuple[str, ...]) -> Iterator[DataFile]:
+    """`folders` lead from the path that the user gave to the table."""
+    outer = tuple(partitions_of(folders).items())
+    for file in sorted(table.files, key=lambda file: file.path):
+        if _matches(file.names, pattern):
+            logged = None if file.partitions is None else outer + file.partitions
+            down = (*folders, *file.names[:-1])
+            yield DataFile(file.path, file.size, down, False, file.modified, table.snapshot, logged)
+
+
+def _matches(names: Sequence[str], pattern: Sequence[str]) -> bool:
+    """Whether the pattern names this file or a folder above it."""
+    if not pattern:
+        return True
+    if pattern[0] == "**":
+        return any(_matches(names[skip:], pattern[1:]) for skip in range(len(names) + 1))
+    return bool(names) and fnmatchcase(names[0], pattern[0]) and _matches(names[1:], pattern[1:])
 
 
 def _is_never_data(entry: Entry) -> bool:
     return bool((_NEVER_DATA_FOLDER if entry.is_dir else _NEVER_DATA).fullmatch(entry.name))
 
 
-def _hidden(store: Store, path: str, entry: Entry) -> DataFile:
+def _hidden(listing: Folders, path: str, entry: Entry) -> DataFile:
     try:
-        size = len(store.list(path)) if entry.is_dir else entry.size
+        size = len(listing.entries(path)) if entry.is_dir else entry.size
     except OSError:  # another writer's scratch folder may be private, or gone by now
         size = 1
     return DataFile(path, size, hidden=True)
@@ -160,26 +156,35 @@ def _glob(store: Store, pattern: str) -> Iterator[DataFile]:
     root = "".join(part + "/" for part in parts[:fixed]) or "."
     if store.is_dir(root):
         for rest in _expand_braces("/".join(parts[fixed:])):
-            yield from _match(store, root, rest.split("/"), ())
+            yield from _search(store, root, rest.split("/"))
 
 
 def _match(
-    store: Store, path: str, parts: Sequence[str], folders: tuple[str, ...]
+    listing: Folders, path: str, pattern: Sequence[str], folders: tuple[str, ...]
 ) -> Iterator[DataFile]:
-    if not parts:
-        yield from _walk(store, path, folders)
+    """With no pattern left, everything below the folder matches."""
+    store, entries = listing.store, listing.entries(path)
+    if log := log_at(store, path, entries):
+        yield from _live(log.read(store), pattern, folders)
         return
-    any_depth = parts[0] == "**"
+    any_depth = bool(pattern) and pattern[0] == "**"
     if any_depth:
-        yield from _match(store, path, parts[1:], folders)
-    for entry in store.entries(path):
-        if _is_never_data(entry) or not fnmatchcase(entry.name, parts[0]):
-            continue
+        yield from _match(listing, path, pattern[1:], folders)
+    wanted = [
+        entry
+        for entry in entries
+        if not _is_never_data(entry) and (not pattern or fnmatchcase(entry.name, pattern[0]))
+    ]
+    inner = [entry.name for entry in wanted if entry.is_dir and not is_hidden(entry.name)]
+    listing.list_ahead(path, inner, whole=any_depth or not pattern)
+    for entry in wanted:
         child = store.join(path, entry.name)
+        if not entry.is_dir and len(pattern) > 1:
+            continue
         if is_hidden(entry.name):
-            if entry.is_dir or len(parts) == 1:
-                yield _hidden(store, child, entry)
+            yield _hidden(listing, child, entry)
         elif entry.is_dir:
-            yield from _match(store, child, parts[0 if any_depth else 1 :], (*folders, entry.name))
-        elif len(parts) == 1:
-            yield DataFile(child, entry.size, folders)
+            rest = pattern if any_depth else pattern[1:]
+            yield from _match(listing, child, rest, (*folders, entry.name))
+        else:
+            yield DataFile(child, entry.size, folders, modified=entry.modified)

@@ -1,9 +1,12 @@
 """Writing results: what may be replaced, how it is replaced, and the spelling of CSV."""
 
 import json
+import os
 import re
-from collections.abc import Iterable, Iterator
+import tempfile
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from typing import BinaryIO
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -12,7 +15,11 @@ from mlh_spark.arrays.arrow import joined_bytes, plain_type
 from mlh_spark.arrays.buffers import strings
 from mlh_spark.errors import InputError
 from mlh_spark.io.formula_escaping import escape_formulas
-from mlh_spark.io.store import Store, sibling
+from mlh_spark.io.outages import outage
+from mlh_spark.io.replacing import MARKER, move_over
+from mlh_spark.io.store import Entry, LocalStore, Store, local_path, sibling
+from mlh_spark.io.table_formats import sink
+from mlh_spark.io.table_formats.detection import log_above
 
 _BELOW_ROOT = re.compile("[^/]/[^/]")
 _WRITTEN_BY_SPARK = re.compile(r"_SUCCESS|_(committed|started)_\d+|part-.*\.parquet|\..*\.crc")
@@ -28,6 +35,8 @@ def check_target(store: Store, path: str, overwrite: bool, inputs: Iterable[str]
         raise InputError("the output path is empty")
     target = store.resolve(path).rstrip("/")
     if not store.exists(path):
+        if store.holds_objects:  # it has no folders to be in the way
+            return
         folder = target.rpartition("/")[0]
         while _BELOW_ROOT.search(folder) and not store.exists(folder):
             folder = folder.rpartition("/")[0]
@@ -38,12 +47,7 @@ def check_target(store: Store, path: str, overwrite: bool, inputs: Iterable[str]
         raise InputError(f"{path} is or holds the input; write the output somewhere else")
     if store.is_dir(path):
         entries = store.entries(path)
-        for entry in entries:
-            if entry.is_dir or not _WRITTEN_BY_SPARK.fullmatch(entry.name):
-                raise InputError(
-                    f"{path} is a folder that holds {entry.name!r}, so it is not an earlier "
-                    "output and is never replaced; choose another path"
-                )
+        _check_replaceable(store, path, entries)
         if not entries:
             return
     if not overwrite:
@@ -57,7 +61,8 @@ def replacing(store: Store, path: str, overwrite: bool, inputs: Iterable[str]) -
     target = store.resolve(path)
     draft = sibling(target, "new")
     try:
-        store.make_dirs(target.rpartition("/")[0] + "/")
+        if not store.holds_objects:
+            store.make_dirs(target.rpartition("/")[0] + "/")
         yield draft
         check_target(store, path, overwrite)  # another run may have got there meanwhile
         move_over(store, draft, target)
@@ -68,18 +73,34 @@ def replacing(store: Store, path: str, overwrite: bool, inputs: Iterable[str]) -
             store.delete(draft)
 
 
-def move_over(store: Store, draft: str, target: str) -> None:
-    if not store.exists(target) or not (store.is_dir(target) or store.is_dir(draft)):
-        store.rename(draft, target)
-        return
-    old = sibling(target, "old")
-    store.rename(target, old)
-    try:
-        store.rename(draft, target)
-    except BaseException:
-        store.rename(old, target)
-        raise
-    store.delete(old)
+@contextmanager
+def writing(store: Store, path: str, overwrite: bool, inputs: Iterable[str]) -> Iterator[BinaryIO]:
+    """Yield a file to write, which becomes `path` once all of it is in the store."""
+    with replacing(store, path, overwrite, inputs) as draft:
+        if isinstance(store, LocalStore):
+            with open(local_path(draft), "xb") as file:
+                yield file
+            return
+        with tempfile.TemporaryDirectory(prefix="mlh-") as folder:
+            with open(local := os.path.join(folder, "output"), "xb") as file:
+                yield file
+            store.upload(local, draft)
+            if store.size(draft) != os.path.getsize(local):
+                raise outage(path, "the upload was cut short")
+
+
+def _check_replaceable(store: Store, path: str, entries: Sequence[Entry]) -> None:
+    """Refuse a folder that is anything but an earlier output."""
+    own = {MARKER, sink.LOG} if any(entry.name == MARKER for entry in entries) else set()
+    for entry in entries:
+        if entry.name not in own and (entry.is_dir or not _WRITTEN_BY_SPARK.fullmatch(entry.name)):
+            raise InputError(
+                f"{path} is a folder that holds {entry.name!r}, so it is not an earlier "
+                "output and is never replaced; choose another path"
+            )
+    if table := log_above(store, path):
+        root = table[0].root.removeprefix("file:")
+        raise InputError(f"{path} is part of the table {root}; choose another path")
 
 
 def csv_header(names: list[str]) -> bytes:

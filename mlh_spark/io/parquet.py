@@ -4,7 +4,7 @@ import gzip
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import BinaryIO
 
@@ -13,10 +13,14 @@ import pyarrow.parquet as pq
 
 from mlh_spark.arrays.arrow import TABLE_ROWS, plain_schema
 from mlh_spark.errors import InputError
-from mlh_spark.io.listing import DataFile
-from mlh_spark.io.store import Store, local_path
+from mlh_spark.io.data_file import DataFile
+from mlh_spark.io.direct import arrow_source, open_stream
+from mlh_spark.io.outages import changed_meanwhile, raise_if_outage
+from mlh_spark.io.store import Store, is_s3
 
 MAGIC = b"PAR1"
+TAIL_BYTES = 32 << 10  # most footers are shorter, and then take one request
+_FIELD_ID = b"PARQUET:field_id"
 _SPARK_SCHEMA = b"org.apache.spark.sql.parquet.row.metadata"
 _open = partial(pq.ParquetFile, coerce_int96_timestamp_unit="us")  # as Spark reads them
 
@@ -27,14 +31,20 @@ class Parquet:
     rows: int
     packed: bool  # the whole file is gzipped
     spark_schema: bytes | None  # as JSON, if Spark wrote the file
+    field_ids: tuple[int | None, ...] = ()  # by which Iceberg knows its columns
+    footer: pq.FileMetaData | None = field(default=None, compare=False)  # kept if it was far away
 
     def pieces(self, path: str, names: Sequence[str]) -> Iterator[Callable[[], pa.Table]]:
         """Work that threads can share: a row group each, or a part of a very large one."""
         texts = [name for name in names if self.schema.field(name).type == pa.string()]
         with _naming(path):
-            source = _unpacked(path) if self.packed else local_path(path)
-            footer = pq.read_metadata(source)
-            reopen = partial(_open, source, metadata=footer, read_dictionary=texts)
+            whole = _unpacked(path) if self.packed else None
+            footer = self.footer or pq.read_metadata(whole or arrow_source(path))
+
+            def reopen(**options: object) -> pq.ParquetFile:
+                source = whole or arrow_source(path)
+                return _open(source, metadata=footer, read_dictionary=texts, **options)
+
             for group in range(footer.num_row_groups):
                 if footer.row_group(group).num_rows <= 4 * TABLE_ROWS:
                     yield partial(_read_group, reopen, group, names, path)
@@ -48,18 +58,30 @@ def inspect(store: Store, file: DataFile, packed: bool) -> Parquet:
     """Read the footer alone, unless the whole file is gzipped."""
     with _naming(file.path):
         if packed:
-            content = gzip.decompress(store.read_bytes(file.path))
-        else:
-            tail = store.read_bytes(file.path, max(file.size - 8, 0))
-            length = int.from_bytes(tail[:4], "little") + 8
-            if tail[4:] != MAGIC or length > file.size:
-                raise OSError("it does not end with a Parquet footer")
-            content = MAGIC + store.read_bytes(file.path, file.size - length)
-        footer = _open(pa.BufferReader(content))
-        from_spark = (footer.metadata.metadata or {}).get(_SPARK_SCHEMA)
-        return Parquet(
-            plain_schema(footer.schema_arrow), footer.metadata.num_rows, packed, from_spark
-        )
+            return _described(gzip.decompress(store.read_bytes(file.path)), file, packed)
+        tail = store.read_bytes(file.path, max(file.size - TAIL_BYTES, 0))
+        if len(tail) != min(file.size, TAIL_BYTES) and file.table is None:
+            raise changed_meanwhile(file.path)
+        length = int.from_bytes(tail[-8:-4], "little") + 8
+        if tail[-4:] != MAGIC or length > file.size:
+            raise OSError("it does not end with a Parquet footer")
+        if length > len(tail):
+            tail = store.read_bytes(file.path, file.size - length)
+        return _described(MAGIC + tail[-length:], file, packed)
+
+
+def _described(content: bytes, file: DataFile, packed: bool) -> Parquet:
+    opened = _open(pa.BufferReader(content))
+    footer, schema = opened.metadata, opened.schema_arrow
+    ids = [(column.metadata or {}).get(_FIELD_ID) for column in schema] if file.table else []
+    return Parquet(
+        plain_schema(schema),
+        footer.num_rows,
+        packed,
+        (footer.metadata or {}).get(_SPARK_SCHEMA),
+        tuple(None if key is None else int(key) for key in ids),
+        footer if is_s3(file.path) else None,
+    )
 
 
 def write_parquet(
@@ -78,7 +100,7 @@ def _may_repeat(kind: pa.DataType) -> bool:
 
 
 def _unpacked(path: str) -> pa.Buffer:
-    with gzip.open(local_path(path)) as file:
+    with open_stream(path) as stream, gzip.open(stream) as file:
         return pa.py_buffer(file.read())
 
 
@@ -93,6 +115,11 @@ def _read_group(
 def _naming(path: str) -> Iterator[None]:
     try:
         yield
+    except FileNotFoundError:
+        raise changed_meanwhile(path) from None
+    except PermissionError as error:
+        raise InputError(f"cannot read {path}: {error.strerror or error}") from None
     except (OSError, EOFError, zlib.error, pa.ArrowInvalid, UnicodeError) as error:
+        raise_if_outage(error, path)
         cause = " ".join(str(error).split())
         raise InputError(f"{path} is damaged or cut short: {cause}") from None

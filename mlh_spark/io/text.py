@@ -11,6 +11,7 @@ from itertools import chain
 from typing import BinaryIO
 
 from mlh_spark.errors import InputError
+from mlh_spark.io.outages import raise_if_outage
 
 MAX_LINE_BYTES = 4 << 20
 BLOCK_BYTES = 8 << 20
@@ -88,13 +89,14 @@ def _guess_beyond_ascii(sample: bytes, path: str) -> str:
 
 def read_chunks(file: BinaryIO, path: str) -> Iterator[bytes]:
     """A file's bytes, unpacked if it is gzipped."""
-    packed = file.read(2) == GZIP_MAGIC
-    file.seek(0)
-    stream = gzip.GzipFile(fileobj=file) if packed else file
     try:
+        packed = file.read(2) == GZIP_MAGIC
+        file.seek(0)
+        stream = gzip.GzipFile(fileobj=file) if packed else file
         while chunk := stream.read(BLOCK_BYTES):
             yield chunk
     except (OSError, EOFError, zlib.error) as error:
+        raise_if_outage(error, path)
         raise InputError(f"{path} is damaged or cut short: {error}") from None
 
 

@@ -16,8 +16,9 @@ from pyspark.sql import SparkSession
 from mlh_spark.api.model import Model, load
 from mlh_spark.engines.sources import store_for
 from mlh_spark.engines.spark.session import is_connect
+from mlh_spark.engines.spark.store import default_store
 from mlh_spark.errors import InputError
-from mlh_spark.io.store import LocalStore, Store
+from mlh_spark.io.store import Store, is_remote
 
 METADATA = ("metadata", "part-00000")
 
@@ -92,17 +93,23 @@ class StageReader(MLReader):
 
 class ModelReader(StageReader):
     def _create(self, store: Store, path: str) -> Any:
-        """A model on this machine is read at once, so that its pipeline can be saved over it."""
-        model = load(path, spark=None if isinstance(store, LocalStore) else self.sparkSession)
-        model.nodes.spark = self.sparkSession
+        """The nodes are read at once, because saving a pipeline first deletes its old folder."""
+        model = load(store.resolve(path), spark=self.sparkSession)
+        model.nodes.hold(outlive_files=True)
         return self.kind(model)
 
 
 def _as_spark_reads(spark: SparkSession, path: str) -> str:
-    """A pipeline's other files are relative to the JVM's working folder, which never changes."""
+    """A stage lies with its pipeline's other files, which Spark's own writers place.
+
+    For them a plain path is on the default file system, or else relative to the JVM's working
+    folder, which never changes.
+    """
     path = os.fspath(path)
-    if is_connect(spark) or ":" in path or not isinstance(store_for(path, spark), LocalStore):
+    if is_connect(spark) or is_remote(path) or path.startswith("file:"):
         return path
+    if (default := default_store(spark)) is not None:
+        return default.resolve(path)
     jvm: Any = spark.sparkContext._jvm
     return os.path.join(jvm.java.lang.System.getProperty("user.dir"), path)
 

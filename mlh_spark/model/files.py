@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 from mlh_spark import __version__
 from mlh_spark.errors import InputError
 from mlh_spark.io.documents import VERSION_KEY
+from mlh_spark.io.outages import changed_meanwhile
 from mlh_spark.io.store import Store
 from mlh_spark.model.fitted import Fitted
 from mlh_spark.model.model_format import MODEL_FORMAT, fitted_from_json, fitted_to_json
@@ -107,8 +108,15 @@ def read_model(store: Store, path: str) -> Stored:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise damaged(path, f"cannot read {DESCRIPTION}: {cause}") from None
     if not store.exists(store.join(path, nodes["file"])):
+        if was_replaced(store, path, nodes["file"]):
+            raise changed_meanwhile(f"the model at {path}")
         raise damaged(path, f"{nodes['file']} is missing")
     return Stored(fitted, store.join(path, nodes["file"]), checksum)
+
+
+def was_replaced(store: Store, path: str, nodes_name: str) -> bool:
+    """Whether another model has taken the place of the one with this node table."""
+    return _nodes_in_use(store, path) not in (None, nodes_name)
 
 
 def damaged(path: str, cause: object) -> InputError:

@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any
 from mlh_spark import __version__
 from mlh_spark.api.model import Model, load
 from mlh_spark.engines.sources import store_for
-from mlh_spark.errors import InputError
+from mlh_spark.errors import InputError, NotShared
 from mlh_spark.io.listing import is_hidden
 from mlh_spark.model.registry import (
     LOG,
@@ -93,7 +93,10 @@ class Registry:
     def model(self, version: str, which: str = MODEL) -> Model:
         """One of a version's models, checked to be whole."""
         model = load(self._inside(version, which), spark=self.spark)
-        model.nodes.frame()
+        try:
+            model.nodes.hold()
+        except NotShared as error:  # no damage, so no reason to do without the model
+            raise OSError(str(error)) from None
         return model
 
     def listing(self) -> list[Record]:

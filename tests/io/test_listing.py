@@ -146,3 +146,29 @@ def test_what_is_never_data_gets_no_note(tmp_path):
 def test_files_in_no_partition_are_named_when_partitions_are_chosen(log):
     notes = open_frame(log).keep_partitions("day", ["007"]).notes
     assert sum("no value of 'day'" in n and "__HIVE_DEFAULT_PARTITION__" in n for n in notes) == 1
+
+
+def test_hives_and_trinos_files_are_data(engine, tmp_path):
+    names = "part-0.parquet", "000000_0", "000001_0_copy_1", "20260301_101500_00007_abcde_0c1f"
+    for name in (*names, "part-0.parquet.bak"):
+        save(tmp_path / name, k=[1])
+    (tmp_path / "README").write_text("not data")
+    frame = open_frame(tmp_path, engine=engine)
+    assert frame.count() == len(names)
+    assert frame.notes[0].startswith("2 file(s) of another kind")
+
+
+def test_escaped_folders_have_one_spelling(engine, tmp_path, rows):
+    sites = {
+        "M%C3%BCnchen": "München",
+        "%E6%9D%B1%E4%BA%AC": "東京",
+        "M%C3%83%C2%BCnchen": "MÃ¼nchen",
+        "Z%FCrich": "Zürich",
+        "a%2541+b%20c": "a%41+b c",
+        "": None,
+    }
+    for place, folder in enumerate(sites):
+        save(tmp_path / f"site={folder}" / "p.parquet", n=[place])
+    frame = open_frame(tmp_path, engine=engine)
+    found = sorted((row["n"], row["site"]) for row in rows(frame))
+    assert found == list(enumerate(sites.values()))

@@ -85,7 +85,7 @@ def classic(spark):
 def test_stores(engine, request, tmp_path):
     store = LocalStore()
     if engine == "spark":
-        from mlh_spark.engines.spark.store import HadoopStore
+        from mlh_spark.engines.spark.hadoop import HadoopStore
 
         store = HadoopStore(request.getfixturevalue("classic"), str(tmp_path))
     folder = store.join(str(tmp_path), "a b", "c")

@@ -7,8 +7,8 @@ from mlh_spark.engines.sources import store_for
 
 
 def test_through_hadoop_and_from_a_partitioned_table(spark, shop, tmp_path):
+    from mlh_spark.engines.spark.hadoop import HadoopStore
     from mlh_spark.engines.spark.session import is_connect
-    from mlh_spark.engines.spark.store import HadoopStore
 
     if is_connect(spark):
         pytest.skip("Spark Connect gives no access to Hadoop's file systems")

@@ -12,11 +12,12 @@ from mlh_spark.encoding.frame import COUNT
 from mlh_spark.engines.local.tally import collapse, merge_all
 from mlh_spark.engines.local.threads import map_ahead
 from mlh_spark.errors import InputError
+from mlh_spark.io.direct import direct_store
 from mlh_spark.io.fileset import FileSet, Piece
 from mlh_spark.io.options import Conventions
-from mlh_spark.io.output import csv_header, csv_rows, is_csv, replacing
+from mlh_spark.io.output import csv_header, csv_rows, is_csv, writing
 from mlh_spark.io.parquet import write_parquet
-from mlh_spark.io.store import LocalStore, is_remote, local_path
+from mlh_spark.io.store import Store
 
 T = TypeVar("T")
 
@@ -104,12 +105,11 @@ class LocalFrame:
         return whole if whole.nbytes <= max_bytes else None
 
     def write(self, path: str, *, overwrite: bool = False) -> None:
-        if is_remote(path):
-            raise InputError(f"only Spark can write to {path}; add --engine spark")
-        with (
-            replacing(LocalStore(), path, overwrite, self.inputs) as draft,
-            open(local_path(draft), "xb") as file,
-        ):
+        self.write_to(direct_store(path), path, overwrite)
+
+    def write_to(self, store: Store, path: str, overwrite: bool = False) -> None:
+        """`write`, on a store that this engine cannot open by itself."""
+        with writing(store, path, overwrite, self.inputs) as file:
             if is_csv(path):
                 file.write(csv_header(self.schema.names))
                 file.writelines(self._each(csv_rows))
@@ -135,7 +135,7 @@ class LocalFrame:
 
 
 class LocalFiles(LocalFrame):
-    """Files on this machine, which stay unopened until their columns or rows are needed."""
+    """Files on this machine or on S3, unopened until their columns or rows are needed."""
 
     def __init__(self, files: FileSet, inputs: Sequence[str] = ()) -> None:
         self._files = files

@@ -19,6 +19,7 @@ from pyspark.sql import DataFrame, SparkSession
 from mlh_spark.arrays.arrow import TABLE_ROWS, conform, plain_schema, select_fields
 from mlh_spark.engines.spark.arrow_tally import TASK_ROWS, from_anywhere, row_count, same_on_spark
 from mlh_spark.engines.spark.budgets import arrow_reader
+from mlh_spark.engines.spark.errors import not_shared
 from mlh_spark.engines.spark.frame import SparkFrame
 from mlh_spark.engines.spark.tasks import SparkTasks
 from mlh_spark.errors import InputError
@@ -159,7 +160,7 @@ def scannable(spark: SparkSession, files: FileSet, columns: pa.Schema) -> bool:
     """Whether Arrow can open the files, and reads these columns as Spark does."""
     parts = files.inspection.parts
     return (
-        isinstance(files.store, LocalStore)
+        files.store.direct
         and len(columns) > 0
         and all(isinstance(part.layout, Parquet) for part in parts)
         and _portable(columns)
@@ -198,7 +199,4 @@ def _write_task(scan: ArrowScan, folder: str, codec: str, task: tuple[str, list[
 
 
 def _not_shared(draft: str) -> InputError:
-    return InputError(
-        f"the executors do not share the folder {os.path.dirname(local_path(draft))} with the "
-        "driver; write to a mount that all of them have, or to a URI such as hdfs://"
-    )
+    return not_shared(os.path.dirname(local_path(draft)), "they do not see the same files there")

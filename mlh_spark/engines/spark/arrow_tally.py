@@ -23,7 +23,6 @@ from mlh_spark.engines.spark.shuffle import Message, Shuffle, balanced, contents
 from mlh_spark.engines.spark.tasks import Batches
 from mlh_spark.io.fileset import FileSet, Part
 from mlh_spark.io.parquet import Parquet
-from mlh_spark.io.store import LocalStore
 
 TASK_ROWS = 1 << 23  # a task holds the distinct ones in memory; a file may have twice as many
 _PLAIN = (pa.string(), pa.bool_(), pa.float32(), pa.float64())
@@ -36,7 +35,7 @@ def same_on_spark(schema: pa.Schema) -> bool:
 def suits(spark: SparkSession, files: FileSet, schema: pa.Schema) -> bool:
     """Whether Arrow can open the files, and these columns are the same in Spark's types."""
     return (
-        isinstance(files.store, LocalStore)
+        files.store.direct
         and len(schema) > 0
         and same_on_spark(schema)
         and all(isinstance(part.layout, Parquet) for part in files.inspection.parts)

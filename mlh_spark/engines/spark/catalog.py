@@ -3,14 +3,14 @@
 from collections.abc import Collection
 
 from pyspark.errors import AnalysisException
-from pyspark.sql import SparkSession
+from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from mlh_spark.engines.spark.bridge import quoted
 from mlh_spark.engines.spark.frame import SparkFrame
 from mlh_spark.errors import InputError
-from mlh_spark.io.listing import partitions_of
+from mlh_spark.io.data_file import partitions_of
 from mlh_spark.io.options import Conventions
 
 _SPELLED_ONE_WAY = (T.StringType, T.DateType, T.IntegralType)  # a time depends on the zone
@@ -29,12 +29,13 @@ class SparkTable(SparkFrame):
 
     def partition_values(self, name: str) -> list[str] | None:
         columns = self.spark.catalog.listColumns(self._name)
-        own = [one.name for one in columns if one.isPartition and one.name.lower() == name.lower()]
+        keys = [one.name for one in columns if one.isPartition]
+        own = [key for key in keys if key.lower() == name.lower()]
         if not own or not isinstance(self._types[name.lower()], _SPELLED_ONE_WAY):
             return None
         try:
             listed = self.spark.sql("SHOW PARTITIONS IDENTIFIER(:name)", {"name": self._name})
-            values = {partitions_of(row[0].split("/"))[own[0]] for row in listed.collect()}
+            values = _listed_values(listed, own[0])
         except AnalysisException:  # this kind of table does not list them
             found = self.df.select(quoted(name).cast("string")).distinct()
             values = {row[0] for row in found.collect()}
@@ -43,3 +44,12 @@ class SparkTable(SparkFrame):
     def keep_partitions(self, name: str, values: Collection[str]) -> SparkFrame:
         typed = [F.lit(value).cast(self._types[name.lower()]) for value in values]
         return self._derive(self.df.where(quoted(name).isin(*typed)))
+
+
+def _listed_values(listed: DataFrame, name: str) -> set[str | None]:
+    """`SHOW PARTITIONS` gives a column of `a=1/b=2`, or on Delta a typed column for each key."""
+    if listed.columns == ["partition"]:
+        specs = [partitions_of(str(row[0]).split("/")) for row in listed.collect()]
+        if all(name in spec for spec in specs):
+            return {spec[name] for spec in specs}
+    return {row[0] for row in listed.select(quoted(name).cast("string")).collect()}

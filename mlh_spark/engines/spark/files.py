@@ -1,6 +1,6 @@
 """Files as frames on Spark."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from functools import cached_property, partial, reduce
 
 import pyarrow as pa
@@ -13,15 +13,18 @@ from mlh_spark.engines.local.frame import LocalFrame
 from mlh_spark.engines.spark import bridge
 from mlh_spark.engines.spark.arrow_scan import ArrowFiles, ArrowScan, scannable
 from mlh_spark.engines.spark.arrow_tally import count_files, same_on_spark, suits
+from mlh_spark.engines.spark.errors import input_errors
 from mlh_spark.engines.spark.frame import SparkFrame, SparkTally
 from mlh_spark.engines.spark.scan_parquet import scan_parquet
 from mlh_spark.engines.spark.scan_text import TextScan
+from mlh_spark.engines.spark.session import slots
+from mlh_spark.engines.spark.tasks import Batches
 from mlh_spark.errors import InputError
 from mlh_spark.io.fileset import FileSet, Part
 from mlh_spark.io.listing import is_hidden
 from mlh_spark.io.options import Conventions
 from mlh_spark.io.parquet import Parquet
-from mlh_spark.io.store import LocalStore
+from mlh_spark.io.store import LocalStore, is_remote
 
 DRIVER_BYTES = 256 << 20
 """The most that the driver reads itself, from files that Spark's readers cannot open."""
@@ -102,14 +105,27 @@ class SparkFiles(SparkFrame):
         return isinstance(self._files.inspection.parts[0].layout, Parquet)
 
     def _read(self, schema: pa.Schema) -> DataFrame:
+        if self._files.store.direct and is_remote(self._files.path):  # Spark has no connector
+            return self._read_in_tasks(schema)
         for part in self._files.inspection.parts:
             if not _spark_can_read(part):
                 return self._read_on_driver(schema, part.file.path)
-        if self._is_parquet:
-            frames = list(scan_parquet(self._spark, self._parts, schema))
-        else:
-            frames = list(self._text.scan(schema))
+        with input_errors():
+            if self._is_parquet:
+                frames = list(scan_parquet(self._spark, self._parts, schema))
+            else:
+                frames = list(self._text.scan(schema))
         return reduce(lambda above, below: above.union(below), frames)
+
+    def _read_in_tasks(self, schema: pa.Schema) -> DataFrame:
+        parts = self._files.inspection.parts
+
+        def read(batches: Batches) -> Iterator[pa.Table]:
+            for place in (place for batch in batches for place in batch.column(0).to_pylist()):
+                yield from (piece() for piece in parts[place].pieces(schema))
+
+        places = self._spark.range(0, len(parts), 1, min(len(parts), 4 * slots(self._spark)))
+        return bridge.map_batches(places, read, bridge.spark_schema(schema, T.StructType()))
 
     @cached_property
     def _text(self) -> TextScan:

@@ -1,6 +1,7 @@
 """A frame on Spark."""
 
 from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import suppress
 from functools import cached_property, partial, reduce
 from itertools import chain
 from typing import TypeVar
@@ -16,10 +17,11 @@ from mlh_spark.arrays.arrow import concatenate, select_fields
 from mlh_spark.encoding.frame import COUNT
 from mlh_spark.engines.spark import bridge
 from mlh_spark.engines.spark.budgets import result_limit
+from mlh_spark.engines.spark.checked_writes import write_lines, write_parquet_folder
 from mlh_spark.engines.spark.errors import input_errors
 from mlh_spark.engines.spark.packed_tables import pack_tables, unpack_tables
 from mlh_spark.engines.spark.session import setting
-from mlh_spark.engines.spark.store import store_of
+from mlh_spark.engines.spark.store import writable_store
 from mlh_spark.engines.spark.tasks import Batches, collect_objects
 from mlh_spark.errors import InputError
 from mlh_spark.io.options import Conventions
@@ -148,13 +150,19 @@ class SparkFrame:
                 df.unpersist()
 
     def write(self, path: str, *, overwrite: bool = False) -> None:
-        store = store_of(self.spark, path)
+        store = writable_store(self.spark, path)
         inputs = self.inputs if store.exists(path) else ()
         with replacing(store, path, overwrite, inputs) as draft, input_errors():
             if is_csv(path):
                 self._write_csv(store, draft)
             else:
                 self._write_parquet(store, draft)
+
+    def handed_over(self) -> DataFrame:
+        """`df` for a user. While they hold it, so do the caches that it is computed from."""
+        df = self.df.select("*")  # another object, which no cache's own record refers to
+        vars(df)["_mlh_source"] = self
+        return df
 
     def release(self) -> None:
         """Nothing to do: only a tally keeps anything."""
@@ -167,8 +175,7 @@ class SparkFrame:
         return SparkFrame(df, self.conventions, self.notes, origin=self)
 
     def _write_parquet(self, store: Store, path: str) -> None:
-        with setting(self.spark, "spark.sql.caseSensitive", "true"):
-            self.df.write.parquet(path)
+        write_parquet_folder(self.df, store, path)
 
     def _write_csv(self, store: Store, path: str) -> None:
         """Executors write the lines, and the store joins their files."""
@@ -180,13 +187,11 @@ class SparkFrame:
         folder = f"{path}.parts"
         try:
             lines = self.map(render, pa.schema([("lines", pa.string())])).df
-            lines.write.text(folder, compression="none", lineSep="\n")
-            names = [name for name in store.list(folder) if name.startswith("part-")]
-            names.sort(key=lambda name: int(name.split("-")[1]))
-            parts = [store.join(folder, name) for name in names]
+            parts = write_lines(lines, store, folder)
             store.concatenate(path, csv_header(self.schema.names), parts)
         finally:
-            store.delete(folder)
+            with suppress(OSError):
+                store.delete(folder)
 
 
 class SparkTally(SparkFrame):

@@ -2,8 +2,9 @@
 
 import json
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping
 from itertools import dropwhile, takewhile
+from typing import NamedTuple
 from urllib.parse import unquote
 
 import pyarrow as pa
@@ -12,57 +13,86 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from mlh_spark.engines.spark import bridge
+from mlh_spark.engines.spark.scan_paths import read_by_folders, read_exactly
+from mlh_spark.io.data_file import NULL_PARTITION, is_partition, unescape
 from mlh_spark.io.fileset import Part
-from mlh_spark.io.listing import is_partition
 from mlh_spark.io.parquet import Parquet
+
+
+class FolderColumns(NamedTuple):
+    """The columns that Spark reads from a file's `name=value` folders."""
+
+    base: str = ""  # the parent of those folders
+    names: tuple[str, ...] = ()
+    misread: tuple[str, ...] = ()  # those whose escapes are UTF-8, which Spark takes for Latin-1
 
 
 def scan_parquet(
     spark: SparkSession, parts: Mapping[str, Part], schema: pa.Schema
 ) -> Iterator[DataFrame]:
     """One scan for each set of files with the same columns and the same kind of folders."""
-    groups = defaultdict(list)
+    groups: dict[tuple, dict[str, Part]] = defaultdict(dict)
     for uri, part in parts.items():
-        base, inner = _partition_base(part, uri)
-        outer = [pair for pair in part.file.partitions.items() if pair[0] not in inner]
-        groups[(part.layout.schema, base, inner, *outer)].append(uri)
-    for uris in groups.values():
-        yield _scan(spark, uris, parts[uris[0]], schema)
+        inner = _folder_columns(part, uri)
+        outer = [pair for pair in part.constants.items() if pair[0] not in inner.names]
+        groups[(inner, part.layout.schema, *part.spelling.items(), None, *outer)][uri] = part
+    for (inner, *_), group in groups.items():
+        yield _scan(spark, group, inner, schema)
 
 
-def _partition_base(part: Part, uri: str) -> tuple[str, tuple[str, ...]]:
-    """The parent and the names of the last run of `name=value` folders, which Spark reads."""
+def _folder_columns(part: Part, uri: str) -> FolderColumns:
+    """The last run of `name=value` folders, if Spark can find the file's values in it."""
     upward = list(dropwhile(lambda folder: not is_partition(folder), part.file.folders[::-1]))
     run = list(takewhile(is_partition, upward))
-    if not run:
-        return "", ()
+    names, misread = [], []
+    for folder in run[::-1]:
+        escaped = folder.partition("=")[2]
+        name, value = (unquote(text, "latin-1") for text in folder.split("=", 1))
+        if name not in part.constants or not escaped:
+            return FolderColumns()
+        if part.constants[name] != (None if escaped == NULL_PARTITION else value):
+            if not escaped.isascii() or part.constants[name] != unescape(escaped):
+                return FolderColumns()
+            misread.append(name)
+        names.append(name)
     depth = len(part.file.folders) - len(upward) + len(run)
-    names = tuple(unquote(folder.partition("=")[0]) for folder in run[::-1])
-    return uri.rsplit("/", depth + 1)[0], names
+    return FolderColumns(uri.rsplit("/", depth + 1)[0] if run else "", tuple(names), tuple(misread))
 
 
-def _scan(spark: SparkSession, uris: Sequence[str], first: Part, schema: pa.Schema) -> DataFrame:
+def _scan(
+    spark: SparkSession, parts: Mapping[str, Part], inner: FolderColumns, schema: pa.Schema
+) -> DataFrame:
+    first = next(iter(parts.values()))
     assert isinstance(first.layout, Parquet)
-    base, inner = _partition_base(first, uris[0])
     stored = _stored_fields(first.layout)
     fields = [stored[name] for name in first.spelling.values()]
-    fields += [T.StructField(name, T.StringType()) for name in inner]
-    options = {"basePath": base} if inner else {"recursiveFileLookup": "true"}
+    fields += [T.StructField(name, T.StringType()) for name in inner.names]
+    options = {"basePath": inner.base} if inner.names else {"recursiveFileLookup": "true"}
     reader = spark.read.schema(T.StructType(fields)).options(**options)
 
     def column(field: pa.Field) -> Column:
-        if field.name in inner:
-            return bridge.quoted(field.name)
+        if field.name in inner.names:
+            text = bridge.quoted(field.name)
+            if field.name in inner.misread:
+                text = _as_utf8(text, {part.constants[field.name] or "" for part in parts.values()})
+            return text.cast(bridge.spark_type(field))
         if field.name not in first.spelling:
-            return F.lit(first.file.partitions.get(field.name)).cast(bridge.spark_type(field))
+            return F.lit(first.constants.get(field.name)).cast(bridge.spark_type(field))
         own = first.layout.schema.field(first.spelling[field.name])
         values = bridge.quoted(own.name)
         if _in_nanoseconds(own.type):
             return _from_nanoseconds(values, own.type).cast(bridge.spark_type(field))
         return values if own.type == field.type else values.cast(bridge.spark_type(field))
 
-    df = reader.parquet(*bridge.literal_paths(uris))
+    read = read_exactly if first.file.table else read_by_folders  # a table's hold dead files
+    df = read(lambda paths: reader.parquet(*paths), list(parts))
     return df.select(*(column(field).alias(field.name) for field in schema))
+
+
+def _as_utf8(text: Column, values: Collection[str]) -> Column:
+    """These values, where Spark has read their bytes as Latin-1."""
+    misread = text.isin([value.encode().decode("latin-1") for value in sorted(values)])
+    return F.when(misread, F.encode(text, "ISO-8859-1").cast("string")).otherwise(text)
 
 
 def _stored_fields(layout: Parquet) -> dict[str, T.StructField]:

@@ -5,7 +5,6 @@ whole by one task.
 """
 
 import io
-import re
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from itertools import groupby
@@ -21,6 +20,7 @@ from pyspark.sql import types as T
 from mlh_spark.arrays.arrow import gather, joined_bytes
 from mlh_spark.engines.spark import bridge
 from mlh_spark.engines.spark.errors import input_errors
+from mlh_spark.engines.spark.scan_paths import read_exactly, without_host
 from mlh_spark.engines.spark.tasks import Batches
 from mlh_spark.errors import InputError
 from mlh_spark.io.delimited import Delimited
@@ -35,10 +35,10 @@ WHOLE_BYTES = 1 << 30
 class TextScan:
     def __init__(self, spark: SparkSession, parts: Mapping[str, Part]) -> None:
         self._spark = spark
-        self._parts = {_key(uri): part for uri, part in parts.items()}
+        self._parts = {without_host(uri): part for uri, part in parts.items()}
         large = [uri for uri, part in parts.items() if _may_split(part)]
         broken = self._with_line_breaks_in_cells(large)
-        self._by_line = [uri for uri in large if _key(uri) not in broken]
+        self._by_line = [uri for uri in large if without_host(uri) not in broken]
         self._whole = sorted(parts.keys() - set(self._by_line))
         for uri in self._whole:
             if parts[uri].file.size > WHOLE_BYTES:
@@ -57,18 +57,18 @@ class TextScan:
             yield bridge.map_batches(lines, partial(_parse_lines, self._parts, schema), result)
         if self._whole:
             reader = self._spark.read.format("binaryFile").option("recursiveFileLookup", "true")
-            files = reader.load(bridge.literal_paths(self._whole))
+            files = read_exactly(reader.load, self._whole)
             files = files.select("_metadata.file_path", "content")
             yield bridge.map_batches(files, partial(_parse_files, self._parts, schema), result)
 
     def _lines(self, uris: Sequence[str]) -> DataFrame:
-        return self._spark.read.text(bridge.literal_paths(uris), recursiveFileLookup=True)
+        return read_exactly(partial(self._spark.read.text, recursiveFileLookup=True), uris)
 
     def _with_line_breaks_in_cells(self, uris: Sequence[str]) -> set[str]:
         """One pass inside the JVM, for lines that end within quotes."""
         by_delimiter: dict[str, list[str]] = {}
         for uri in uris:
-            if isinstance(layout := self._parts[_key(uri)].layout, Delimited):
+            if isinstance(layout := self._parts[without_host(uri)].layout, Delimited):
                 by_delimiter.setdefault(layout.delimiter, []).append(uri)
         broken: set[str] = set()
         for delimiter, group in by_delimiter.items():
@@ -79,7 +79,7 @@ class TextScan:
             unclosed = self._lines(group).where(line.contains('"') & line.rlike(open_cell))
             with input_errors():
                 rows = unclosed.select("_metadata.file_path").distinct().collect()
-            broken.update(_key(unquote(row[0])) for row in rows)
+            broken.update(without_host(unquote(row[0])) for row in rows)
         return broken
 
 
@@ -93,17 +93,12 @@ def _may_split(part: Part) -> bool:
     )
 
 
-def _key(uri: str) -> str:
-    """The path alone, since Spark respells the scheme and the host."""
-    return re.sub(r"^[^/]*(//[^/]*)?", "", uri)
-
-
 def _parse_files(
     parts: Mapping[str, Part], schema: pa.Schema, batches: Batches
 ) -> Iterator[pa.Table]:
     for batch in batches:
         for uri, content in zip(*batch.columns, strict=True):
-            part = parts[_key(unquote(uri.as_py()))]
+            part = parts[without_host(unquote(uri.as_py()))]
             assert not isinstance(part.layout, Parquet)
             chunks = read_chunks(io.BytesIO(content.as_py()), part.file.path)
             yield from (piece() for piece in part.parse(chunks, schema, part.layout.skip))
@@ -113,7 +108,7 @@ def _parse_lines(
     parts: Mapping[str, Part], schema: pa.Schema, batches: Batches
 ) -> Iterator[pa.Table]:
     for (uri, start), runs in groupby(_runs(batches), itemgetter(0)):
-        part = parts[_key(unquote(uri))]
+        part = parts[without_host(unquote(uri))]
         assert not isinstance(part.layout, Parquet)
         skip = part.layout.skip if start == 0 else 0
         yield from (piece() for piece in part.parse(map(itemgetter(1), runs), schema, skip))

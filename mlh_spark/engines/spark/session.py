@@ -16,6 +16,7 @@ from pathlib import Path
 from weakref import WeakSet
 
 import pyspark
+from pyspark.errors import PySparkRuntimeError
 from pyspark.sql import SparkSession
 
 import mlh_spark
@@ -33,7 +34,7 @@ _settings_lock = threading.RLock()
 
 def get_session(master: str | None = None) -> SparkSession:
     """The running or spark-submit session if there is one; else a new one, by default local."""
-    spark = _running_session()
+    spark = running_session()
     if spark is not None or under_spark_submit():
         spark = spark or _submitted_session()
         if master and not is_connect(spark) and master != spark.sparkContext.master:
@@ -96,10 +97,20 @@ def ship_package(spark: SparkSession) -> None:
     _shipped.add(spark)
 
 
-def _running_session() -> SparkSession | None:
+def has_own_executors(spark: SparkSession) -> bool:
+    """Whether tasks may run on other machines, or in another installation of Python."""
+    return is_connect(spark) or not _is_local(str(spark.sparkContext.master))
+
+
+def mark_shipped(spark: SparkSession) -> None:
+    """For a copy of a session, whose executors have the package already."""
+    _shipped.add(spark)
+
+
+def running_session() -> SparkSession | None:
     try:
         return SparkSession.active()
-    except pyspark.errors.PySparkRuntimeError:
+    except PySparkRuntimeError:
         return None
 
 
@@ -126,6 +137,11 @@ def _submitted_session() -> SparkSession:
 
 
 def _new_session(master: str | None) -> SparkSession:
+    if not hasattr(pyspark, "SparkContext"):
+        raise InputError(
+            "pyspark-client cannot start Spark; name a Spark Connect server with --master "
+            "sc://HOST or SPARK_REMOTE, or install pyspark"
+        )
     check_java()
     given = _given_settings()
     chosen = master or given.get("spark.master") or "local[*]"

@@ -1,152 +1,69 @@
-"""Files behind Hadoop: HDFS, object stores, and whatever else the session can reach."""
+"""Which store a path means in a Spark session: the same place as without one."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
-from typing import Any, cast
+from contextlib import suppress
 
-from py4j.protocol import Py4JJavaError
 from pyspark.sql import SparkSession
 
 from mlh_spark.engines.spark.session import is_connect
 from mlh_spark.errors import InputError
-from mlh_spark.io.store import Entry, LocalStore, Store, is_remote, sibling
-
-_ERRORS = {
-    "FileNotFoundException": FileNotFoundError,
-    "FileAlreadyExistsException": FileExistsError,
-    "AlreadyBeingCreatedException": FileExistsError,
-    "AccessControlException": PermissionError,
-    "AccessDeniedException": PermissionError,
-}
+from mlh_spark.io.direct import direct_store
+from mlh_spark.io.store import LocalStore, Store, is_remote, is_s3
 
 
 def store_of(spark: SparkSession, path: str) -> Store:
+    """A plain path is on the driver's disk, whatever `fs.defaultFS` is."""
+    if not is_remote(path):
+        _refuse_if_only_on_default(spark, path)
+        return LocalStore()
+    if is_s3(path) and not reads(spark, "s3") and not reads(spark, "s3a"):
+        return direct_store(path)
     if is_connect(spark):
-        if is_remote(path):
-            raise InputError(
-                f"Spark Connect gives no access to the files at {path}; use a plain path that the "
-                "server shares, or table:NAME, or run under spark-submit"
-            )
-        return LocalStore()
-    default = spark.sparkContext._jsc.hadoopConfiguration().get("fs.defaultFS")
-    if not is_remote(path) and (path.startswith("file:") or not is_remote(default)):
-        return LocalStore()
+        raise InputError(
+            f"Spark Connect gives no access to the files at {path}; use a plain path that the "
+            "server shares, or table:NAME, or run under spark-submit"
+        )
+    from mlh_spark.engines.spark.hadoop import HadoopStore  # a Connect client may lack py4j
+
     return HadoopStore(spark, path)
 
 
-class HadoopStore:
-    """Implements `Store` on the file system of the path that it is made with."""
-
-    def __init__(self, spark: SparkSession, path: str) -> None:
-        self._jvm = cast(Any, spark.sparkContext._jvm)
-        self._hadoop: Any = self._jvm.org.apache.hadoop
-        self._path = self._hadoop.fs.Path
-        self._conf = spark._jsparkSession.sessionState().newHadoopConf()
-        try:
-            self._fs = self._path(path).getFileSystem(self._conf)
-        except Exception as error:
-            cause = error.java_exception.getMessage() if isinstance(error, Py4JJavaError) else error
-            raise InputError(f"Spark cannot open {path}: {cause}") from None
-
-    def join(self, path: str, *names: str) -> str:
-        return "/".join([path.removesuffix("/"), *names])
-
-    def resolve(self, path: str, *, follow_links: bool = True) -> str:
-        return self._fs.makeQualified(self._path(path)).toString()
-
-    def exists(self, path: str) -> bool:
-        with _os_errors():
-            return self._fs.exists(self._path(path))
-
-    def is_dir(self, path: str) -> bool:
-        with _os_errors():
-            return self._fs.isDirectory(self._path(path))
-
-    def size(self, path: str) -> int:
-        with _os_errors():
-            return self._fs.getFileStatus(self._path(path)).getLen()
-
-    def entries(self, path: str) -> Sequence[Entry]:
-        with _os_errors():
-            found = self._fs.listStatus(self._path(path))
-        return sorted(Entry(s.getPath().getName(), s.isDirectory(), s.getLen()) for s in found)
-
-    def list(self, path: str) -> Sequence[str]:
-        return [entry.name for entry in self.entries(path)]
-
-    def read_bytes(self, path: str, start: int = 0, length: int | None = None) -> bytes:
-        with _os_errors(), closing(self._fs.open(self._path(path))) as stream:
-            stream.seek(start)
-            return bytes(stream.readAllBytes() if length is None else stream.readNBytes(length))
-
-    def write_bytes(self, path: str, content: bytes) -> None:
-        draft = sibling(path, "new")
-        try:
-            self.concatenate(draft, content, [])
-            self.rename(draft, path)
-        finally:
-            self.delete(draft)
-
-    def create_exclusive(self, path: str, content: bytes = b"") -> bool:
-        try:
-            self.concatenate(path, content, [])
-        except FileExistsError:
-            return False
-        return True
-
-    def concatenate(self, path: str, head: bytes, parts: Sequence[str]) -> None:
-        with _os_errors(), closing(self._fs.create(self._path(path), False)) as target:
-            target.write(bytearray(head))
-            for part in parts:
-                with closing(self._fs.open(self._path(part))) as source:
-                    source.transferTo(target)
-
-    def delete(self, path: str) -> None:
-        with _os_errors():
-            if self.exists(path) and not self._fs.delete(self._path(path), True):
-                raise OSError(f"cannot delete {path}")
-
-    def make_dirs(self, path: str) -> None:
-        with _os_errors():
-            if not self._fs.mkdirs(self._path(path)):
-                raise OSError(f"cannot make the folder {path}")
-
-    def rename(self, source: str, target: str) -> None:
-        if not self.exists(source):
-            raise FileNotFoundError(f"{source} does not exist")
-        if self.exists(target):
-            if self.is_dir(source) or self.is_dir(target):
-                raise FileExistsError(f"cannot move {source} to {target}, which exists")
-            if self._replace_atomically(source, target):
-                return
-            self.delete(target)
-        with _os_errors():
-            if not self._fs.rename(self._path(source), self._path(target)):
-                raise OSError(f"cannot move {source} to {target}")
-
-    def _replace_atomically(self, source: str, target: str) -> bool:
-        """False if the file system lacks the newer of Hadoop's two interfaces, which can."""
-        fs = self._hadoop.fs
-        try:
-            context = fs.FileContext.getFileContext(self._fs.getUri(), self._conf)
-        except Py4JJavaError:
-            return False
-        rename = getattr(fs, "Options$Rename")
-        options = self._jvm.java.lang.reflect.Array.newInstance(
-            rename.OVERWRITE.getDeclaringClass(), 1
+def writable_store(spark: SparkSession, path: str) -> Store:
+    """`store_of`, for a path that Spark's own writers must reach."""
+    store = store_of(spark, path)
+    if is_s3(path) and store.direct:
+        raise InputError(
+            f"this Spark has no connector to write {path}; add the package hadoop-aws to it, or "
+            "use --engine local"
         )
-        options[0] = rename.OVERWRITE
-        with _os_errors():
-            context.rename(self._path(source), self._path(target), options)
-        return True
+    return store
 
 
-@contextmanager
-def _os_errors() -> Iterator[None]:
-    try:
-        yield
-    except Py4JJavaError as error:
-        cause = error.java_exception
-        text = cause.toString()
-        kind = next((kind for name, kind in _ERRORS.items() if name in text), OSError)
-        raise kind(text.splitlines()[0]) from None
+def reads(spark: SparkSession, scheme: str) -> bool:
+    """Whether this process can open URIs of a scheme through the session's Hadoop."""
+    if is_connect(spark):
+        return False
+    from mlh_spark.engines.spark.hadoop import has_connector
+
+    return has_connector(spark, scheme)
+
+
+def default_store(spark: SparkSession) -> Store | None:
+    """Where Spark's own readers and writers look for a plain path, unless on this machine."""
+    if is_connect(spark):
+        return None
+    default = spark.sparkContext._jsc.hadoopConfiguration().get("fs.defaultFS")
+    default = spark.conf.get("fs.defaultFS", None) or default
+    return store_of(spark, default) if is_remote(default) else None
+
+
+def _refuse_if_only_on_default(spark: SparkSession, path: str) -> None:
+    """Else a run would start a second registry, or leave the old scores where readers look."""
+    if not path or ":" in path or LocalStore().exists(path):
+        return
+    with suppress(OSError):  # the run does not need that file system
+        if (default := default_store(spark)) is not None and default.exists(path):
+            raise InputError(
+                f"{path} means this machine's disk, where it does not exist, but it exists on "
+                f"Spark's default file system; write {default.resolve(path)} for that one, or "
+                f"file://{LocalStore().resolve(path).removeprefix('file:')} for this machine"
+            )

@@ -8,8 +8,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from pyspark import SparkContext
-
 from mlh_spark.engines.spark.session import under_spark_submit
 
 
@@ -22,6 +20,8 @@ def own_stderr() -> Iterator[None]:
     if not under_spark_submit():
         yield
         return
+    from pyspark import SparkContext  # which pyspark-client lacks
+
     SparkContext._ensure_initialized()
     jvm: Any = SparkContext._jvm
     merged = os.dup(2)

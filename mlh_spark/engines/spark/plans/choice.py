@@ -18,6 +18,7 @@ from mlh_spark.encoding.prepare import Prepared, Specification, prepare
 from mlh_spark.engines.local.forest import MemoryForest
 from mlh_spark.engines.local.frame import LocalFrame
 from mlh_spark.engines.spark.budgets import DRIVER, TASK, budget, megabytes
+from mlh_spark.engines.spark.executors import check_executors
 from mlh_spark.engines.spark.frame import SparkFrame
 from mlh_spark.engines.spark.plans.coarse import assigned, unpack
 from mlh_spark.engines.spark.plans.levels import LevelsForest
@@ -50,6 +51,7 @@ def plan_on_spark(
     tally: Frame, spec: Specification, method: Method, wanted: str, seed: int
 ) -> Choice:
     assert isinstance(tally, SparkFrame)
+    check_executors(tally.spark)
     driver, task = budget(tally.spark, DRIVER), budget(tally.spark, TASK)
     table = tally.collect(driver) if wanted in ("auto", "driver") else None
     nearest: Frame = tally if table is None else LocalFrame.of(table, tally.conventions)

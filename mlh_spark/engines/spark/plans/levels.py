@@ -10,7 +10,7 @@ keep the query plans short but go with a lost executor; they are then made again
 import logging
 import operator
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial, reduce
 from typing import NoReturn, TypeVar
@@ -27,8 +27,9 @@ from mlh_spark.core.convergence import SiteIteration, SweepRequest
 from mlh_spark.core.sweep import Point, SiteUpdate, SweepTotals
 from mlh_spark.engines.spark.errors import input_errors
 from mlh_spark.engines.spark.frame import SparkFrame
+from mlh_spark.engines.spark.isolation import PrivateSetting, unpersist_with
 from mlh_spark.engines.spark.plans.level_partitions import LevelPartitioner, LevelStep
-from mlh_spark.engines.spark.session import is_connect, setting
+from mlh_spark.engines.spark.session import is_connect
 from mlh_spark.engines.spark.shuffle import Shuffle, contents, fetch, only, union
 from mlh_spark.model.nodes import node_schema
 
@@ -61,12 +62,13 @@ class LevelsForest(SiteIteration):
         self._depths = range(1, len(coordinates.widths))
         self._latest: dict[int, DataFrame] = {}  # each level's last checkpoint
         self._built: dict[int, DataFrame] = {}
+        # Adaptive execution would run each small shuffle as a job, and move the partitions.
+        self._fixed_partitions = PrivateSetting(self._spark, "spark.sql.adaptive.enabled", "false")
 
         shuffle, partitioner = self._post, LevelPartitioner(coordinates, buckets, spread)
-        with self._fixed_partitions():
-            cells = shuffle.scatter(
-                tally, lambda table: partitioner.sort_cells(collapser(table))
-            ).persist()
+        with self._fixed_partitions.applied():
+            cells = shuffle.scatter(tally, lambda table: partitioner.sort_cells(collapser(table)))
+            cells = self._fixed_partitions.inside(cells).persist()
             named: list[DataFrame] = []
             for depth in reversed(self._depths):
                 arrived = shuffle.repartition(only(cells, f"cells {depth}"), *named)
@@ -102,7 +104,9 @@ class LevelsForest(SiteIteration):
                 frame = tables.map(lambda table: pa.concat_tables(contents(table)), schema)
                 frame.df.persist(StorageLevel.MEMORY_AND_DISK_2).count()  # it cannot be made again
             self._latest = {}  # the frame's plan refers to these, and takes them with it
-            return frame
+            kept = SparkFrame(self._fixed_partitions.outside(frame.df))
+            unpersist_with(kept, frame.df)
+            return kept
 
         return self._surviving(request, make)
 
@@ -121,7 +125,7 @@ class LevelsForest(SiteIteration):
         messages: list[DataFrame] = []
         spent: list[DataFrame] = []
         try:
-            with self._fixed_partitions(), input_errors():
+            with self._fixed_partitions.applied(), input_errors():
                 for depth, apply in [*upward, (1, turn), *downward]:
                     if depth in self._latest:
                         spent.append(self._latest[depth])
@@ -145,10 +149,6 @@ class LevelsForest(SiteIteration):
                 log.warning("an executor was lost with its sites; making them again")
                 request = replace(request, restart=True)
         return work(request)
-
-    def _fixed_partitions(self) -> AbstractContextManager[None]:
-        """Adaptive execution would run each small shuffle as a job, and move the partitions."""
-        return setting(self._spark, "spark.sql.adaptive.enabled", "false")
 
     def _forget(self) -> None:
         while self._latest:

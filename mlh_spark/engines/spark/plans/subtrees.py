@@ -19,6 +19,7 @@ from mlh_spark.cells.shards import CellStatistics, Coordinates, Shard
 from mlh_spark.core.convergence import SweepRequest, TreeSolver
 from mlh_spark.core.sweep import SweepTotals
 from mlh_spark.engines.spark.frame import SparkFrame
+from mlh_spark.engines.spark.isolation import unpersist_with
 from mlh_spark.engines.spark.shuffle import Inbox, Message, Shuffle, contents
 from mlh_spark.engines.subtrees import converge_shard, cut_between_subtrees, shard_nodes
 from mlh_spark.model.nodes import node_schema
@@ -89,6 +90,7 @@ class SubtreesForest:
 
         frame = self._shards.map(tables, node_schema(self.coordinates.widths[-1]))
         frame.df.persist(StorageLevel.MEMORY_AND_DISK).count()
+        unpersist_with(frame, frame.df)
         return frame
 
     def release(self) -> None:
