@@ -102,7 +102,7 @@ def _absorbed(block: Block, layout: Layout, forest: Forest) -> bool:
 
 def remarks(problem: Problem, estimate: Estimate, encoding: Encoding) -> list[str]:
     """What a reader of the estimates must know: non-convergence and boundaries."""
-    notes = []
+    notes = _separated_references(problem, encoding)
     theta = estimate.parameters.theta
     if not estimate.converged:
         notes.append("the fit did not converge; do not rely on these estimates")
@@ -122,4 +122,27 @@ def remarks(problem: Problem, estimate: Estimate, encoding: Encoding) -> list[st
                 f"the variance of level {name!r} grows without bound: its groups separate the "
                 "response"
             )
+    return notes
+
+
+def _separated_references(problem: Problem, encoding: Encoding) -> list[str]:
+    """A reference category has no coefficient, so the warning on separation cannot name it."""
+    if problem.prior is None or not encoding.factors:
+        return []
+    parts = [column.parts for column in encoding.fixed_columns]
+    to_solver, directions = (
+        np.linalg.inv(problem.forest.coordinates.fixed),
+        problem.prior.directions,
+    )
+    notes = []
+    for variable, labels in encoding.categories.items():
+        others = {frozenset([(variable, place)]) for place in range(1, len(labels))}
+        if others and others | {frozenset()} <= set(parts):
+            only_reference = to_solver @ [(not each) - (each in others) for each in parts]
+            outside = only_reference - directions @ (only_reference @ directions)
+            if np.linalg.norm(outside) < 1e-4 * np.linalg.norm(only_reference):
+                notes.append(
+                    f"the separated rows include all those where {variable.name!r} is "
+                    f"{labels[0]!r}, its reference category"
+                )
     return notes

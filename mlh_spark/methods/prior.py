@@ -10,6 +10,7 @@ class CoefficientPrior(NamedTuple):
 
     contrasts: np.ndarray  # (k, p), in the solver's coordinates
     centre: np.ndarray  # (p,)
+    directions: np.ndarray  # (p, k or k + 1) orthonormal: those in which the data set no bound
 
     def gram(self, beta: np.ndarray) -> np.ndarray:
         """What the prior adds to `SweepTotals.gram` at this β, as k more rows would."""

@@ -31,7 +31,8 @@ FLAT = 1e-11  # the share of its first information that a separated direction ke
 LEVEL = 1e-6  # and the gradient along it, as a share of that information
 AT_REST = 1e-3  # a Newton step on the link's scale
 MAX_STEPS = 150
-ROUNDING = 1e-5  # in a direction of length 1
+INFORMED = 2.0  # the information, in events, of rows that still bear on a direction
+NEGLIGIBLE = 5e-3  # a term's part in a direction of length 1
 SUSPECT = 30.0  # a standard error on the link's scale that calls for the search
 CHEAP = 2e7  # patterns × columns², up to which the search comes before the fit
 # These end by themselves on separated data, and take too few passes to hide the search.
@@ -108,10 +109,28 @@ def _separated_directions(
         flat = (information < FLAT) & (np.abs(gradient) < LEVEL)
         step = axes @ (~flat * gradient / np.maximum(information, FLAT))
         if (np.abs(step) * reach).max() < AT_REST:
-            return axes[:, flat]
+            return _without_outliers(family, add_up, beta, axes[:, flat], unit)
         share = space.trusted_share(np.append(beta, no_theta), np.append(step, no_theta))
         beta = beta + share * step
     return np.zeros((len(beta), 0))
+
+
+def _without_outliers(
+    family: Family,
+    add_up: Callable[[CellSums], np.ndarray],
+    beta: np.ndarray,
+    directions: np.ndarray,
+    unit: float,
+) -> np.ndarray:
+    """Leave out a direction that only looks flat because one far outlier has set its scale.
+
+    Many rows that are not perfectly predicted still move along it, each very little.
+    """
+    if not directions.size:
+        return directions
+    sums = add_up(partial(_moves, family, beta, directions))
+    absolute, squares = sums[:2, : directions.shape[1]]
+    return directions[:, absolute**2 < INFORMED * (squares + FLAT**2 * unit)]
 
 
 def _weak_prior(
@@ -131,12 +150,12 @@ def _weak_prior(
     steps = _unit_steps(problem, add_up) * (np.array(names) != "Intercept")
     scaled = steps[:, None] * problem.forest.coordinates.fixed
     axes, lengths, _ = np.linalg.svd(scaled @ directions, full_matrices=False)
-    basis = _echelon_form(axes[:, lengths > 10 * ROUNDING].T)
+    basis = _echelon_form(axes[:, lengths > 1e-4].T)
     if not len(basis):
         return None, []
     contrasts = np.linalg.pinv(basis.T) @ scaled / PRIOR_SD
     terms = [names[place] for place in np.flatnonzero(basis.any(axis=0)).tolist()]
-    return CoefficientPrior(contrasts, problem.flat), terms
+    return CoefficientPrior(contrasts, problem.flat, directions), terms
 
 
 def _unit_steps(problem: Problem, add_up: Callable[[CellSums], np.ndarray]) -> np.ndarray:
@@ -144,10 +163,8 @@ def _unit_steps(problem: Problem, add_up: Callable[[CellSums], np.ndarray]) -> n
 
     That is the gap of a column with two values, however rare one is, and 2.5 sd of a normal one.
     """
-    statistics, to_columns = (
-        problem.forest.statistics,
-        np.linalg.inv(problem.forest.coordinates.fixed),
-    )
+    statistics = problem.forest.statistics
+    to_columns = np.linalg.inv(problem.forest.coordinates.fixed)
     means = statistics.columns @ to_columns / statistics.size.sum()
     absolute, squares = add_up(partial(_deviations, to_columns, means))[:2, 1:]
     constant = absolute <= 1e-13 * np.abs(means) * statistics.size.sum()
@@ -158,14 +175,14 @@ def _echelon_form(rows: np.ndarray) -> np.ndarray:
     """The reduced basis of these orthonormal rows' span, each row with 1 as its largest entry."""
     rows, done = rows.copy(), 0
     for column in range(rows.shape[1]):
-        if np.abs(rows[done:, column]).max(initial=0) > ROUNDING:
+        if np.abs(rows[done:, column]).max(initial=0) > NEGLIGIBLE:
             pivot = done + np.abs(rows[done:, column]).argmax()
             row = rows[pivot] / rows[pivot, column]
             rows[pivot] = rows[done]
             rows -= np.outer(rows[:, column], row)
             rows[done], done = row, done + 1
     rows /= np.abs(rows).max(axis=1, keepdims=True)
-    return np.where(np.abs(rows) > ROUNDING, rows, 0)
+    return np.where(np.abs(rows) > NEGLIGIBLE, rows, 0)
 
 
 def _regression_gram(family: Family, beta: np.ndarray, groups: Groups) -> np.ndarray:
@@ -176,6 +193,17 @@ def _regression_gram(family: Family, beta: np.ndarray, groups: Groups) -> np.nda
     gram[0, 1:] = residuals @ groups.fixed
     gram[1:, 1:] = weighted_gram(groups, groups.size * family.variance(mean))
     return gram
+
+
+def _moves(family: Family, beta: np.ndarray, directions: np.ndarray, groups: Groups) -> np.ndarray:
+    """Σ w |x'd| of each direction d in the first row, and Σ w (x'd)² in the second."""
+    weight = groups.size * family.variance(family.mean(groups.predictor(beta)))
+    weight = np.bincount(groups.pattern, weight, len(groups.fixed))
+    sums = np.zeros((1 + len(beta), 1 + len(beta)))
+    for place, direction in enumerate(directions.T):
+        move = np.abs(groups.fixed @ direction)
+        sums[:2, place] = weight @ move, weight @ move**2
+    return sums
 
 
 def _deviations(to_columns: np.ndarray, means: np.ndarray, groups: Groups) -> np.ndarray:

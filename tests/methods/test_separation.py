@@ -68,6 +68,7 @@ def test_three_rows_give_no_certainty(family, label, outcome, options):
     rows = with_rare(family, label, outcome)
     model, rare = fit(rows, family, **options), rows.kind == label
     assert "weak prior" in note(model) and "'x'" not in note(model)
+    assert ("'kind' is 'a', its reference" in str(model.fitted.warnings)) == (label == "a")
     scored = model.predict(rows)
     assert abs(scored.prediction[rare] - outcome).between(0.005, 0.5).all()
     if "draws" not in options and "grid" not in options:
@@ -108,6 +109,14 @@ def test_a_rare_event_or_a_far_outlier_is_no_separation():
     rows.loc[len(rows) - 1, ["y", "n"]] = 1, 10**7
     rows.loc[0, ["x", "y"]] = -1e5, 0
     assert note(fit(rows)) is None
+
+
+@pytest.mark.parametrize(("x", "y"), [(-99_999_999, 0), (99_999_999, 1)])
+def test_a_far_outlier_beside_a_separated_category_keeps_its_slope(x, y):
+    rows = with_rare()
+    model = fit(pd.concat([rows, rows[:1].assign(x=x, y=y, n=1)]))
+    assert note(model) == note(fit(rows))
+    np.testing.assert_allclose(model.fitted.coefficients, fit(rows).fitted.coefficients, atol=0.01)
 
 
 def test_the_search_after_a_fit_finds_the_same_prior(monkeypatch):
