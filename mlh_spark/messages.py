@@ -22,7 +22,12 @@ _caller: ContextVar[Caller] = ContextVar("caller", default="python")
 
 _SWITCHES = {"overwrite", "force"}
 _READ_OPTIONS = {"format", "encoding", "delimiter", "decimal", "skip", "na"}
-_COLUMN_PARAMS = {"weights": "weightCol", "trials": "trialsCol", "precision": "precisionCol"}
+_PARAMS = {
+    "weights": "weightCol",
+    "trials": "trialsCol",
+    "precision": "precisionCol",
+    "set": "heldValues",
+}
 # Flags of spark-submit and pip, and those of `mlh` that have no keyword.
 _NO_KEYWORD = re.compile(
     r"archives|conf|config|deploy-mode|driver-.*|executor-.*|files|help|jars|json|packages"
@@ -114,12 +119,13 @@ def _keyword(flag: str, value: str, caller: Caller) -> str:
         return f"{name}=True"
     if flag == "set" and "=" in value:
         column, _, setting = value.partition("=")
-        return "set=" + repr({column: setting or None})
+        keyword = _PARAMS[flag] if caller == "estimator" else flag
+        return f"{keyword}=" + repr({column: setting or None})
     if value and not re.fullmatch(f"{_QUOTED}|{_NUMBER}|N", value):
         value = f'"{value}"'
     if flag in _READ_OPTIONS:
         value = value or "..."
         return f"ReadOptions({name}={f'[{value}]' if flag == 'na' and value != '...' else value})"
     if caller == "estimator":
-        name = _COLUMN_PARAMS.get(flag) or re.sub("_(.)", lambda part: part[1].upper(), name)
+        name = _PARAMS.get(flag) or re.sub("_(.)", lambda part: part[1].upper(), name)
     return f"{name}={value}"

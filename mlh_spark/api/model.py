@@ -11,21 +11,25 @@ from mlh_spark.api.evaluate import evaluate_frame
 from mlh_spark.api.predict import ScoringJob
 from mlh_spark.api.rank import rank_frame
 from mlh_spark.encoding.frame import Frame
+from mlh_spark.encoding.overrides import held_values
 from mlh_spark.engines.node_store import NodeStore
 from mlh_spark.engines.sources import ReadOptions, needs_hadoop, open_frame, same_kind, store_for
 from mlh_spark.errors import ChangedMeanwhile, InputError
+from mlh_spark.io.options import Conventions
 from mlh_spark.io.output import check_target, replacing
 from mlh_spark.messages import warn
 from mlh_spark.model.effects import effects, effects_schema
 from mlh_spark.model.evaluation import Evaluation
 from mlh_spark.model.files import read_model
 from mlh_spark.model.fitted import Fitted
-from mlh_spark.model.predictions import ScoringOptions
+from mlh_spark.model.predictions import Predictor, ScoringOptions
 from mlh_spark.model.registry import model_folder
 from mlh_spark.model.summary import Summary
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
+
+    from mlh_spark.serving.scorer import Scorer
 
 log = logging.getLogger(__name__)
 
@@ -74,6 +78,7 @@ class Model:
         data: Any,
         *,
         set: Mapping[str, Any] | None = None,
+        unseen: str = "fail",
         level: float = 0.95,
         bad_rows: str = "fail",
         prefix: str = "",
@@ -92,11 +97,15 @@ class Model:
         set : mapping, optional
             Columns to hold at one value, as in `{"position": 1}`. An absent column is added.
             None is a missing value, so `{"user": None}` scores without the user.
+        unseen : {"fail", "average", "null"}
+            A category of a fixed effect that the fit did not see is an impossible value, or gets
+            the training rows' average category and a wider interval, or gets nulls. A logged
+            warning counts such rows.
         level : float
             The interval's probability.
         bad_rows : {"fail", "drop"}
-            An impossible value or an unseen category of a fixed effect raises an error, or its
-            row is left out and counted in a logged warning.
+            An impossible value raises an error, or its row is left out and counted in a logged
+            warning.
         prefix : str
             Put before the names of the new columns.
         engine : {"auto", "local", "spark"}
@@ -128,13 +137,97 @@ class Model:
         2     Z    z        60.1   53.7   66.4      0
         """
         frame = open_frame(data, engine=engine, options=options)
-        job = ScoringJob(self.nodes, frame, ScoringOptions(bad_rows, prefix, level), set)
+        job = ScoringJob(self.nodes, frame, ScoringOptions(bad_rows, prefix, level, unseen), set)
         if bad_rows == "drop" and hasattr(data, "iloc"):  # pandas: kept rows keep their index
             data = data.iloc[job.kept_rows()]
         streaming = getattr(data, "isStreaming", False)
         scored, warnings = job.run(partial(same_kind, like=data), count=not streaming)
         warn(warnings)
         return scored
+
+    def scorer(
+        self,
+        *,
+        set: Mapping[str, Any] | None = None,
+        unseen: str = "fail",
+        level: float = 0.95,
+        bad_rows: str = "fail",
+        options: ReadOptions = ReadOptions(),
+    ) -> "Scorer":
+        """Prepare to score single rows in microseconds, as a server must.
+
+        Parameters
+        ----------
+        set, unseen, level
+            As in `predict`.
+        bad_rows : {"fail", "drop"}
+            An impossible value raises an error, or its row gets no prediction.
+        options : ReadOptions
+            Its `decimal` and `na` say how the values are spelled.
+
+        Returns
+        -------
+        Scorer
+            It holds all the nodes in this process, and needs no Spark.
+
+        Raises
+        ------
+        InputError
+            If a keyword's value is impossible.
+
+        Examples
+        --------
+        >>> import mlh_spark as mlh
+        >>> model = mlh.fit("tests/data/Pastes.csv", "strength ~ (1 | batch/cask)", "gaussian")
+        >>> score = model.scorer().score({"batch": "A", "cask": "z"})
+        >>> round(score.prediction, 1), score.depth
+        (60.9, 1)
+        """
+        from mlh_spark.serving.scorer import Scorer
+
+        conventions = Conventions(options.decimal or ".", options.na)
+        predictor = Predictor(self.fitted, conventions, ScoringOptions(bad_rows, "", level, unseen))
+        return Scorer(predictor, self.nodes.table(), held_values(self.fitted.encoding, set))
+
+    def export(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        set: Mapping[str, Any] | None = None,
+        unseen: str = "null",
+        level: float = 0.95,
+        prefix: str = "",
+        overwrite: bool = False,
+    ) -> dict[str, str]:
+        """Write an ONNX graph whose outputs are `predict`'s columns, with NaN for null.
+
+        Parameters
+        ----------
+        path : path
+            Where to write. The name ends in `.onnx`.
+        set : mapping, optional
+            Columns to hold at one value. The graph has no input for them.
+        unseen : {"null", "average", "fail"}
+            As in `predict`. With "fail", one such row stops the run of its whole batch.
+        level, prefix
+            As in `predict`.
+        overwrite : bool
+            Replace an earlier file.
+
+        Returns
+        -------
+        dict
+            The type of each of the graph's inputs: "string" or "double".
+
+        Raises
+        ------
+        InputError
+            If the path is taken, the package `onnx` is absent, or ONNX cannot hold the model.
+        """
+        from mlh_spark.api.export import export_onnx
+
+        options = ScoringOptions("fail", prefix, level, unseen)
+        return export_onnx(self.nodes, os.fspath(path), options, set, overwrite)
 
     def evaluate(
         self,
@@ -197,6 +290,7 @@ class Model:
         set: Mapping[str, Any] | None = None,
         by: str = "mean",
         seed: int = 0,
+        unseen: str = "fail",
         level: float = 0.95,
         bad_rows: str = "fail",
         prefix: str = "",
@@ -219,6 +313,8 @@ class Model:
             Order by the prediction, by the interval's upper end, or by a posterior draw.
         seed : int
             The seed of those draws.
+        unseen : {"fail", "average", "null"}
+            As in `predict`.
         level : float
             The interval's probability.
         bad_rows : {"fail", "drop"}
@@ -259,7 +355,7 @@ class Model:
             values=set,
             by=by,
             seed=seed,
-            options=ScoringOptions(bad_rows, prefix, level),
+            options=ScoringOptions(bad_rows, prefix, level, unseen),
         )
         warn(warnings)
         # The rows are in a new order, so they must not take the index of a pandas frame.

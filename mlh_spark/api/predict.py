@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import pyarrow as pa
 
+from mlh_spark.encoding.covariates import UNSEEN_CATEGORY
 from mlh_spark.encoding.durations import unit_warnings
 from mlh_spark.encoding.frame import Frame
 from mlh_spark.encoding.overrides import with_values
@@ -73,9 +74,10 @@ class ScoringJob:
 
     def check_rows(self) -> list[str]:
         """Judge all rows: one error, or warnings, with the full counts."""
-        impossible = row_problems(self._predictor, self._rows).of_kind("impossible")
-        impossible.check(self._options.bad_rows)
-        return impossible.warnings()
+        problems = row_problems(self._predictor, self._rows)
+        problems.check(self._options.bad_rows)
+        unseen = problems.of_kind("unusable", "odd").for_reason(UNSEEN_CATEGORY)
+        return problems.of_kind("impossible").warnings() + unseen.warnings("no prediction")
 
     def kept_rows(self) -> list[bool]:
         """For each input row, whether the result has it."""

@@ -106,7 +106,7 @@ class PathIndex:
         self.node_of_prefix: dict[int, np.ndarray] = {}
         prefix = np.zeros(len(nodes), np.int64)
         for column, (row, labels) in enumerate(zip(nodes.codes, nodes.labels, strict=True)):
-            longer = to_arrow(_extend(prefix, row, labels), row != ABSENT).dictionary_encode()
+            longer = to_arrow(extend_prefix(prefix, row, labels), row != ABSENT).dictionary_encode()
             self.prefixes.append(longer.dictionary)
             prefix = to_numpy(longer.indices, ABSENT)
             if column + 1 in widths:
@@ -118,7 +118,7 @@ class PathIndex:
         """Each path's deepest node, as a place among the nodes; ABSENT if it has none."""
         found, prefix = np.full(len(paths), ABSENT), np.zeros(len(paths), np.int64)
         for column, row in enumerate(paths.coded_by(self.labels)):
-            longer = to_arrow(_extend(prefix, row, self.labels[column]))
+            longer = to_arrow(extend_prefix(prefix, row, self.labels[column]))
             prefix = to_numpy(pc.index_in(longer, self.prefixes[column]), ABSENT)
             if column in self.node_of_prefix:
                 node = self.node_of_prefix[column][prefix]
@@ -126,7 +126,7 @@ class PathIndex:
         return found
 
 
-def _extend(prefix: np.ndarray, codes: np.ndarray, labels: pa.Array) -> np.ndarray:
+def extend_prefix(prefix: np.ndarray, codes: np.ndarray, labels: pa.Array) -> np.ndarray:
     """A number for each (prefix, label) that no pair with an ABSENT member shares."""
     return prefix.astype(np.int64) * (len(labels) + 1) + (codes + 1)
 

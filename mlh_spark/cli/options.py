@@ -90,6 +90,17 @@ set_option = click.option(
     help="Hold a column at one value, or missing if it is empty; may repeat.",
 )
 
+
+def unseen_option(default: str = "fail") -> Callable[[Command], Command]:
+    return click.option(
+        "--unseen",
+        type=click.Choice(["fail", "average", "null"]),
+        default=default,
+        show_default=True,
+        help="For a new category of a fixed effect: an error, the average category, or nulls.",
+    )
+
+
 level_option = click.option(
     "--level", default=0.95, show_default=True, metavar="P", help="The interval's probability."
 )

@@ -15,6 +15,7 @@ from mlh_spark.cli.options import (
     out_options,
     prefix_option,
     set_option,
+    unseen_option,
 )
 
 log = logging.getLogger(__name__)
@@ -24,6 +25,7 @@ log = logging.getLogger(__name__)
 @click.argument("model")
 @click.argument("data")
 @set_option
+@unseen_option()
 @level_option
 @bad_rows_option
 @prefix_option

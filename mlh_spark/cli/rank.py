@@ -15,6 +15,7 @@ from mlh_spark.cli.options import (
     out_options,
     prefix_option,
     set_option,
+    unseen_option,
 )
 
 log = logging.getLogger(__name__)
@@ -34,6 +35,7 @@ log = logging.getLogger(__name__)
     help="Order by the prediction, its upper bound, or a draw from the posterior.",
 )
 @click.option("--seed", type=click.IntRange(0), default=0, metavar="N", help="Of Thompson's draws.")
+@unseen_option()
 @level_option
 @bad_rows_option
 @prefix_option

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 import pyarrow as pa
@@ -9,7 +10,8 @@ import pyarrow.compute as pc
 
 from mlh_spark.arrays.buffers import strings, to_arrow, to_numpy
 from mlh_spark.arrays.distinct import distinct_rows
-from mlh_spark.encoding.validator import ColumnReader, RowValidator
+from mlh_spark.encoding.problems import RowProblem
+from mlh_spark.encoding.validator import ColumnReader, RowValidator, subject
 from mlh_spark.encoding.values import (
     INEXACT_LABEL,
     NO_NUMBER,
@@ -23,6 +25,13 @@ from mlh_spark.formula.terms import Variable
 from mlh_spark.io.options import Conventions
 
 UNSEEN = -1
+UNSEEN_CATEGORY = "a category that the model has not seen"
+_UNSEEN_POLICIES: dict[str | None, tuple[Literal["impossible", "unusable", "odd"], str]] = {
+    None: ("impossible", ""),
+    "fail": ("impossible", "--unseen average scores it as the average category"),
+    "average": ("odd", "scored as the average category, with a wider interval"),
+    "null": ("unusable", ""),
+}
 
 
 @dataclass(frozen=True)
@@ -81,7 +90,7 @@ def read_patterns(
     values = {}
     for variable in formula.variables:
         if variable in factors:
-            values[variable] = _categories(view, variable.name, factors[variable])
+            values[variable] = read_categories(view, variable.name, factors[variable])
         elif variable.expression.is_column:
             advice = f"--na declares a missing value, and C({variable.text}) makes categories"
             values[variable] = view.numbers(variable.name, logical=False, advice=advice)
@@ -93,16 +102,23 @@ def read_patterns(
     return CovariateValues(index, values, offset)
 
 
-def reject_unseen(
-    validator: RowValidator, patterns: CovariateValues, factors: Mapping[Variable, Factor]
+def flag_unseen(
+    validator: RowValidator,
+    patterns: CovariateValues,
+    factors: Mapping[Variable, Factor],
+    policy: str | None = None,
 ) -> None:
-    """Flag unknown categories. This comes last, as a fit learns none from rows that it left out."""
+    """Flag unknown categories. This comes last, as a fit learns none from rows that it left out.
+
+    `policy` is the value of --unseen, where there is that option.
+    """
     usable = validator.usable.copy()
     for variable in factors:
         unseen = patterns.values[variable] == UNSEEN
         if unseen.any():
-            reason = "a category that the model has not seen"
-            validator.reject(unseen[patterns.index] & usable, variable.name, reason)
+            kind, advice = _UNSEEN_POLICIES[policy]
+            problem = RowProblem(kind, subject(variable.name), UNSEEN_CATEGORY, advice)
+            validator.flag(unseen[patterns.index] & usable, problem, [variable.name])
 
 
 def _distinct(
@@ -124,7 +140,8 @@ def _distinct(
     return ColumnReader(validator, patterns, index), index, len(first)
 
 
-def _categories(view: ColumnReader, name: str, factor: Factor) -> np.ndarray:
+def read_categories(view: ColumnReader, name: str, factor: Factor) -> np.ndarray:
+    """Each value's place among the categories; `UNSEEN` also where it is missing."""
     labels = read_labels(view.column(name), view.validator.conventions)
     if factor.numeric:
         labels = labels.without(matches(labels.dictionary, NO_NUMBER))

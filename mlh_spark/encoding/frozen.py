@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from mlh_spark.core.families import FAMILIES
 from mlh_spark.encoding.columns import find_column
-from mlh_spark.encoding.covariates import CovariateValues, Factor, read_patterns, reject_unseen
+from mlh_spark.encoding.covariates import CovariateValues, Factor, flag_unseen, read_patterns
 from mlh_spark.encoding.durations import as_at_fit
 from mlh_spark.encoding.keys import Keys, leave_out_coarse, path_depths, path_keys, read_keys
 from mlh_spark.encoding.observations import Design, Observations
@@ -45,6 +45,7 @@ class Predictors(NamedTuple):
     usable: np.ndarray  # (n,) false for a missing covariate, and for the rows below
     impossible: np.ndarray  # (n,) an impossible value or an unseen category
     problems: RowProblems
+    patterns: CovariateValues  # what the design was made from
 
 
 class Reading(NamedTuple):
@@ -126,6 +127,11 @@ class Encoding:
         return len(self.trees) > 1
 
     @property
+    def has_exposure(self) -> bool:
+        """Whether an offset is the logarithm of an exposure, which may be 0."""
+        return FAMILIES[self.family].support == "count"
+
+    @property
     def max_patterns(self) -> int:
         """How many covariate patterns one table may have. A table of no more rows always fits."""
         return MAX_TABLE_VALUES // (len(self.fixed_columns) + len(self.hierarchy.columns))
@@ -158,7 +164,11 @@ class Encoding:
         return seen, validator.problems
 
     def predictors(
-        self, table: pa.Table, conventions: Conventions, bad_rows: str = "fail"
+        self,
+        table: pa.Table,
+        conventions: Conventions,
+        bad_rows: str = "fail",
+        unseen: str | None = None,
     ) -> Predictors:
         """The design of each row, for scoring. A count's exposure of 0 is an offset of −∞.
 
@@ -167,13 +177,15 @@ class Encoding:
         table = as_at_fit(table, conventions, self.spec.predictor_names, self.durations)
         validator = RowValidator(table, conventions, weights=None)
         keys, patterns = self._read_predictors(validator)
-        reject_unseen(validator, patterns, self.factors)
+        flag_unseen(validator, patterns, self.factors, unseen)
         validator.problems.check(bad_rows)
         design = self._design(validator, keys, patterns, slice(None))
         if not validator.usable.all():
             unused = ~patterns.occur_in(validator.usable)
             design.fixed[unused] = design.random[unused] = design.offset[unused] = 0
-        return Predictors(design, validator.usable, validator.impossible, validator.problems)
+        return Predictors(
+            design, validator.usable, validator.impossible, validator.problems, patterns
+        )
 
     def read(self, table: pa.Table, conventions: Conventions) -> Reading:
         """Apply every rule for rows. This does not depend on the order of the levels."""
@@ -184,7 +196,7 @@ class Encoding:
         self._judge_exposure(validator, patterns, responses.response)
         if self.spec.coarse == "drop":
             leave_out_coarse(validator, keys)
-        reject_unseen(validator, patterns, self.factors)
+        flag_unseen(validator, patterns, self.factors)
         return Reading(validator, keys, patterns, responses)
 
     def to_json(self) -> dict[str, Any]:
@@ -254,9 +266,7 @@ class Encoding:
     def _read_predictors(self, validator: RowValidator) -> tuple[Keys, CovariateValues]:
         formula = self.spec.parsed
         keys = read_keys(validator, formula.grouping_columns, self.numeric_keys)
-        return keys, read_patterns(
-            validator, formula, self.factors, exposure=FAMILIES[self.family].support == "count"
-        )
+        return keys, read_patterns(validator, formula, self.factors, exposure=self.has_exposure)
 
     def _judge_exposure(
         self, validator: RowValidator, patterns: CovariateValues, events: np.ndarray

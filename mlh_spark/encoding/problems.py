@@ -44,6 +44,9 @@ class RowProblems:
     def of_kind(self, *kinds: str) -> "RowProblems":
         return RowProblems({key: rows for key, rows in self.found.items() if key.kind in kinds})
 
+    def for_reason(self, reason: str) -> "RowProblems":
+        return RowProblems({key: rows for key, rows in self.found.items() if key.reason == reason})
+
     def check(self, bad_rows: str) -> None:
         """Raise one error for all impossible values, unless `bad_rows` is "drop"."""
         check_choice("bad_rows", bad_rows)

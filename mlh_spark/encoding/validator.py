@@ -148,8 +148,8 @@ class ColumnReader:
         """1 or 0; NaN where the label is missing. Beside labels that are numbers, `NA` is too."""
         validator = self.validator
         labels = read_labels(self.column(test.column), validator.conventions)
-        wanted = strings([canonical_label(x, validator.conventions.decimal) for x in test.labels])
-        if not np.isnan(as_numbers(wanted, Conventions()).values).any():
+        wanted, numeric = compared_labels(test, validator.conventions)
+        if numeric:
             labels = labels.without(matches(labels.dictionary, NO_NUMBER))
         validator.leave_out(self.rows(labels.codes < 0), test.column)
         validator.reject(self.rows(labels.rows_where(labels.inexact)), test.column, INEXACT_LABEL)
@@ -176,6 +176,12 @@ class ColumnReader:
             undefined &= values != -np.inf
         self.validator.reject(self.rows(undefined & ~flagged), expression, "no finite value")
         return np.where(undefined | flagged, np.nan, values)
+
+
+def compared_labels(test: LabelTest, conventions: Conventions) -> tuple[pa.Array, bool]:
+    """A test's labels as a column would have them, and whether all are numbers."""
+    wanted = strings([canonical_label(label, conventions.decimal) for label in test.labels])
+    return wanted, not np.isnan(as_numbers(wanted, Conventions()).values).any()
 
 
 def subject(source: Expression | str) -> str:

@@ -28,8 +28,9 @@ INEXACT_LABEL = (
 _NUMBER = r"(?i)^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)$"
 _THOUSANDS = r"^[+-]?[1-9]\d{0,2}\.\d{3}$"  # 1.234 beside decimal commas is 1234 to some
 _FORMATTED = r"^[-+(]?[$€£]?\d+([,.'\pZ]\d{3})*([.,]\d+)?(\pZ?[%€$£]|\pZ\pL{1,4})?[-)]?$"
-_BIG_FLOAT = r"^-?[1-9]((\.\d+[eE]\+?|[eE]\+)\d\d?|\d{15}\.0)$"  # as R, pandas and Spark print one
-_TIMESTAMP = r"^(\d{4}-\d\d-\d\d)[T ](\d\d:\d\d:\d\d)(?:(\.\d*[1-9])0*|\.0+)?(?:Z|\+00:?00)?$"
+BIG_FLOAT = r"^-?[1-9]((\.\d+[eE]\+?|[eE]\+)\d\d?|\d{15}\.0)$"  # as R, pandas and Spark print one
+WHOLE_FLOAT = r"^(0|-?[1-9]\d*)\.0+$|^-(0)\.0+$"
+TIMESTAMP = r"^(\d{4}-\d\d-\d\d)[T ](\d\d:\d\d:\d\d)(?:(\.\d*[1-9])0*|\.0+)?(?:Z|\+00:?00)?$"
 _DECOMPOSED = r"[\p{M}\x{1100}-\x{11FF}\x{2126}\x{212A}\x{212B}\x{F900}-\x{FAFF}]"
 _MAY_CHANGE = r"^(-?\d+([.,]\d+([eE].*)?|[eE]\+.*)|\d{4}-.*:.*|True|TRUE|False|FALSE)$"
 _SMALL_RANGE = 4096
@@ -248,16 +249,19 @@ def _float_labels(values: pa.Array) -> tuple[pa.Array, np.ndarray]:
 
 
 def _respell(text: pa.Array, decimal: str) -> tuple[pa.Array, np.ndarray]:
-    """Undo the ways in which programs print whole floats, booleans, times and accents."""
+    """Undo the ways in which programs print whole floats, booleans, times and accents.
+
+    `serving.onnx_export.labels` does the same in a graph.
+    """
     if decimal != ".":
         text = _replace(text, rf"^(-?\d+){re.escape(decimal)}(\d+)$", r"\1.\2")
     inexact = np.zeros(len(text), bool)
-    floats = matches(text, _BIG_FLOAT)
+    floats = matches(text, BIG_FLOAT)
     if floats.any():
         spelled, inexact[floats] = _float_labels(text.filter(to_arrow(floats)).cast(pa.float64()))
         text = pc.replace_with_mask(text, to_arrow(floats), spelled)
-    text = _replace(text, r"^(0|-?[1-9]\d*)\.0+$|^-(0)\.0+$", r"\1\2")
-    text = _replace(text, _TIMESTAMP, r"\1 \2\3")
+    text = _replace(text, WHOLE_FLOAT, r"\1\2")
+    text = _replace(text, TIMESTAMP, r"\1 \2\3")
     text = _replace(text, r"^(\d{4}-\d\d-\d\d) 00:00:00$", r"\1")
     text = _change(text, "^(True|TRUE|False|FALSE)$", pc.ascii_lower)
     return _change(text, _DECOMPOSED, _compose), inexact

@@ -58,7 +58,7 @@ class NodeStore:
         store = store_for(path, self.spark)
         frame = self.frame() if self._frame or not self._fits_here() else self._read(None)
         if store.direct and is_remote(path):  # Spark has no connector to write there
-            frame = frame if isinstance(frame, LocalFrame) else LocalFrame.of(self._table())
+            frame = frame if isinstance(frame, LocalFrame) else LocalFrame.of(self.table())
         replacing = store.exists(store.join(path, DESCRIPTION))
 
         def write(file: str) -> NodeChecksum:
@@ -102,9 +102,10 @@ class NodeStore:
 
     @cached_property
     def _finder(self) -> NodeFinder:
-        return NodeFinder(self._table(), self.fitted)
+        return NodeFinder(self.table(), self.fitted)
 
-    def _table(self) -> pa.Table:
+    def table(self) -> pa.Table:
+        """All the nodes, in this process."""
         here = self._frame is None and (self._store.direct or self._fits_here())
         frame = self._read(None) if here else self.frame()
         table = frame.collect(sys.maxsize)
@@ -121,7 +122,7 @@ class NodeStore:
             self._frame = self._read(spark)
         if isinstance(self._frame, SparkFrame):
             return self._frame
-        return SparkFrame.of(spark, self._table())
+        return SparkFrame.of(spark, self.table())
 
     @property
     def _store(self) -> Store:

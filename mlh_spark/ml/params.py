@@ -1,8 +1,9 @@
 """The params that the estimator and its model share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Self
 
+import numpy as np
 from pyspark.ml.param import Param, Params, TypeConverters
 from pyspark.ml.param.shared import HasPredictionCol, HasSeed, HasWeightCol
 
@@ -11,10 +12,24 @@ def _param(name: str, doc: str, convert: Callable[[Any], Any] = TypeConverters.t
     return Param(Params._dummy(), name, doc, typeConverter=convert)
 
 
+def _to_values(values: Any) -> dict[str, Any]:
+    """Values by column, of the kinds that a stage's saved JSON can hold."""
+    if not isinstance(values, Mapping):
+        raise TypeError(f"it takes a dict of values by column, not {values!r}")
+    plain = {str(name): x.item() if isinstance(x, np.generic) else x for name, x in values.items()}
+    for name, value in plain.items():
+        if not isinstance(value, str | int | float | None):
+            raise TypeError(f"give {name!r} a number, text or None, not {value!r}")
+    return plain
+
+
 class ScoringParams(HasPredictionCol):
     """What `transform` does. These can be changed on a fitted model too."""
 
     badRows = _param("badRows", "for an impossible value: fail or drop")
+    unseen = _param("unseen", "for a new category of a fixed effect: fail, average or null")
+    level = _param("level", "the interval's probability", TypeConverters.toFloat)
+    heldValues = _param("heldValues", "columns to hold at one value each, as a dict", _to_values)
     lowerCol = _param("lowerCol", "the column for the interval's lower end; empty for none")
     upperCol = _param("upperCol", "the column for the interval's upper end; empty for none")
     depthCol = _param("depthCol", "the column for the known depth; empty for none")
@@ -22,10 +37,23 @@ class ScoringParams(HasPredictionCol):
     def __init__(self) -> None:
         super().__init__()
         self._setDefault(badRows="fail", lowerCol="lower", upperCol="upper", depthCol="depth")
+        self._setDefault(unseen="fail", level=0.95, heldValues={})
 
     def getBadRows(self) -> str:
         """The value of `badRows`."""
         return self.getOrDefault(self.badRows)
+
+    def getUnseen(self) -> str:
+        """The value of `unseen`."""
+        return self.getOrDefault(self.unseen)
+
+    def getLevel(self) -> float:
+        """The value of `level`."""
+        return self.getOrDefault(self.level)
+
+    def getHeldValues(self) -> dict[str, Any]:
+        """The value of `heldValues`."""
+        return self.getOrDefault(self.heldValues)
 
     def getLowerCol(self) -> str:
         """The value of `lowerCol`."""
@@ -42,6 +70,18 @@ class ScoringParams(HasPredictionCol):
     def setBadRows(self, value: str) -> Self:
         """Set `badRows` to `value`, and return this stage."""
         return self._set(badRows=value)
+
+    def setUnseen(self, value: str) -> Self:
+        """Set `unseen` to `value`, and return this stage."""
+        return self._set(unseen=value)
+
+    def setLevel(self, value: float) -> Self:
+        """Set `level` to `value`, and return this stage."""
+        return self._set(level=value)
+
+    def setHeldValues(self, value: Mapping[str, Any]) -> Self:
+        """Set `heldValues` to `value`, and return this stage."""
+        return self._set(heldValues=value)
 
     def setPredictionCol(self, value: str) -> Self:
         """Set `predictionCol` to `value`, and return this stage."""

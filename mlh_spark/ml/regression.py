@@ -22,7 +22,7 @@ from mlh_spark.model.summary import Summary
 class MultilevelRegressionModel(SparkModel, FittingParams, ScoringParams, MLReadable, MLWritable):
     """A fitted stage, whose `transform` adds the columns of `Model.predict`.
 
-    It has the estimator's params. `badRows` and the new columns' names can still be set.
+    It has the estimator's params. Those that `transform` reads can still be set.
 
     Parameters
     ----------
@@ -68,12 +68,18 @@ class MultilevelRegressionModel(SparkModel, FittingParams, ScoringParams, MLRead
                     "predictionCol, lowerCol, upperCol or depthCol"
                 )
             taken.append(name.lower())
-        scored = self.model.predict(dataset, bad_rows=self.getBadRows(), prefix="__mlh_new_")
-        wanted = [True] * len(dataset.columns) + added
-        places = compress(bridge.positions(len(wanted)), wanted)
-        return (
-            bridge.by_position(scored).select(*places).toDF(*dataset.columns, *filter(None, added))
+        scored = self.model.predict(
+            dataset,
+            set=self.getHeldValues(),
+            unseen=self.getUnseen(),
+            level=self.getLevel(),
+            bad_rows=self.getBadRows(),
+            prefix="__mlh_new_",
         )
+        names = [*scored.columns[: -len(added)], *added]  # with any held column that was absent
+        wanted = [True] * (len(names) - len(added)) + added
+        places = compress(bridge.positions(len(wanted)), wanted)
+        return bridge.by_position(scored).select(*places).toDF(*compress(names, wanted))
 
     def write(self) -> ModelWriter:
         """Prepare to save this stage, as a model's folder with Spark's `metadata` in it.
@@ -127,6 +133,12 @@ class MultilevelRegression(
         The seed of every random step.
     badRows : {"fail", "drop"}, default "fail"
         An impossible value raises an error, or its row is left out, in `fit` and `transform`.
+    unseen : {"fail", "average", "null"}, default "fail"
+        What `transform` does with a new category of a fixed effect, as in `Model.predict`.
+    level : float, default 0.95
+        The interval's probability.
+    heldValues : dict, optional
+        Columns that `transform` holds at one value: `predict`'s `set`, a name that `Params` uses.
     predictionCol, lowerCol, upperCol, depthCol : str
         The new columns: by default `prediction`, `lower`, `upper` and `depth`. An empty name
         leaves one out.
@@ -161,6 +173,9 @@ class MultilevelRegression(
         grid: str | None = None,
         seed: int | None = None,
         badRows: str | None = None,
+        unseen: str | None = None,
+        level: float | None = None,
+        heldValues: dict[str, Any] | None = None,
         predictionCol: str | None = None,
         lowerCol: str | None = None,
         upperCol: str | None = None,

@@ -1,6 +1,6 @@
 """A fitted model without its nodes: small, and the same on every engine."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -38,6 +38,7 @@ class Fitted:
     mean_precision: float = 1.0
     solver: str = "exact"
     draws: int = 0  # with several trees, the length of each node's `draws`
+    shares: dict[str, list[float]] = field(default_factory=dict)  # as in `Prepared`
     shape: float | None = None  # of a family that has one
 
     @property

@@ -43,6 +43,7 @@ _VALUES = {  # each is the attribute of `Fitted` with its name
     "nodes": [int],
     "draws": int,
     "mean_response": float,
+    "shares": Keyed([float]),
     "mean_offset": Nullable(float),
     "mean_precision": float,
     "log_likelihood": Nullable(float),
@@ -70,7 +71,7 @@ def _from_version_1(document: Document) -> Document:
     encoding["constants"] = {}
     for level in encoding["levels"]:
         level["tree"] = 0
-    model.update(solver="exact", draws=0, shape=None)
+    model.update(solver="exact", draws=0, shares={}, shape=None)
     encoding["precision"] = None
     model.update(mean_offset=None, mean_precision=1.0)
     return document

@@ -60,13 +60,17 @@ def read_state(store: Store, path: str) -> RegistryState:
     return RegistryState(last, torn=bool(numbers))
 
 
+def current_version(store: Store, path: str) -> str:
+    current = read_state(store, path).current
+    if current is None:
+        raise InputError(f"the registry {path} has no promoted model; see `mlh versions`")
+    return current
+
+
 def model_folder(store: Store, path: str) -> str:
     """The model that a path stands for: a registry's current one, a version's, or its own."""
     if is_registry(store, path):
-        current = read_state(store, path).current
-        if current is None:
-            raise InputError(f"the registry {path} has no promoted model; see `mlh versions`")
-        return store.join(path, VERSIONS, current, MODEL)
+        return store.join(path, VERSIONS, current_version(store, path), MODEL)
     if store.exists(store.join(path, RECORD)) and store.is_dir(store.join(path, MODEL)):
         return store.join(path, MODEL)
     return path

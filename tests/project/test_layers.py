@@ -10,7 +10,7 @@ LAYERS = [
     {"cli", "ml"},
     {"ops"},
     {"api"},
-    {"report"},
+    {"report", "serving"},
     {"engines"},
     {"model"},
     {"methods", "conjugate", "contingency"},

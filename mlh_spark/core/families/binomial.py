@@ -17,6 +17,8 @@ from mlh_spark.core.family import (
 )
 from mlh_spark.core.hermite import hermite_rule
 
+MIN_SD, MAX_SD = 0.5, 1024  # the range that `normal_rule` has rules for
+RULE_REACH = 7  # standard deviations to each side
 _ALMOST_ONE = 1 - np.finfo(float).epsneg
 
 
@@ -45,7 +47,7 @@ class Binomial(Family):
     def _logistic_normal(self, centre: np.ndarray, sd: np.ndarray) -> np.ndarray:
         """Each value's rule follows from its own sd, so that no row depends on another."""
         result = np.zeros(len(centre))
-        grade = np.ceil(np.log2(np.clip(sd, 0.5, 1024))).astype(int)
+        grade = np.ceil(np.log2(np.clip(sd, MIN_SD, MAX_SD))).astype(int)
         for rank in np.flatnonzero(np.bincount(grade + 1)) - 1:
             chosen = np.flatnonzero(grade == rank)
             middle, spread, total = centre[chosen], sd[chosen], np.zeros(len(chosen))
@@ -117,8 +119,8 @@ class Binomial(Family):
 def normal_rule(sd: float) -> tuple[np.ndarray, np.ndarray]:
     """A rule that averages a logistic curve over a normal of at most this sd, to about 1e-7."""
     if sd <= 1:
-        return hermite_rule(7 if sd <= 0.5 else 13)
-    points = np.linspace(-7, 7, int(14 * sd) + 1)
+        return hermite_rule(7 if sd <= MIN_SD else 13)
+    points = np.linspace(-RULE_REACH, RULE_REACH, int(2 * RULE_REACH * sd) + 1)
     weights = np.exp(-(points**2) / 2)
     return points, weights / weights.sum()
 
