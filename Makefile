@@ -21,11 +21,12 @@ demo: java  ## train on a synthetic log in local Spark, then score and judge the
 
 setup: $(VENV)/.ready
 
-$(VENV)/.ready: pyproject.toml constraints.txt $(wildcard mlh_spark/core/*.c)
+$(VENV)/.ready: pyproject.toml constraints.txt $(wildcard mlh_spark/core/*.[ch])
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \
 		"mlh-spark needs Python 3.11 or later: name one, as in make PYTHON=python3.12")'
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	$(BIN)/python -m compileall -q mlh_spark
 	touch $@
 
 java: setup

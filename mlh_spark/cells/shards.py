@@ -132,7 +132,7 @@ def _groups(cells: Cells, node: np.ndarray, coordinates: Coordinates) -> Groups:
         pattern=pattern,
         size=size,
         total=total,
-        fixed=cells.patterns.fixed @ coordinates.fixed,
+        fixed=(coordinates.fixed.T @ cells.patterns.fixed.T).T,
         offset=cells.patterns.offset,
     )
 
@@ -146,7 +146,7 @@ def _cell_statistics(tree: Tree, cells: Cells, coordinates: Coordinates) -> Cell
         size = np.bincount(groups.pattern, groups.size, len(groups.fixed))
         columns += size @ groups.fixed
         exposure += size @ np.exp(np.clip(groups.offset, -MAX_EXPONENT, MAX_EXPONENT))
-        reach = np.maximum(reach, np.abs(groups.fixed).max(axis=0, initial=0))
+        reach = np.maximum(reach, groups.reach())
     rows, size = (np.bincount(cells.paths.depth, part, depths) for part in (sums.rows, sums.size))
     reaching = np.cumsum(np.array([rows, size])[:, ::-1], axis=1)[:, ::-1]
     return CellStatistics(

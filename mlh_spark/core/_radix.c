@@ -1,10 +1,6 @@
-/* A stable radix sort of unsigned 64-bit keys, most significant digit first. See sorting.py. */
-#define PY_SSIZE_T_CLEAN
-#include <Python.h>
-#include <stdint.h>
-#include <string.h>
+/* Packing, counting and sorting 64-bit keys. See sorting.py. */
+#include "_arrays.h"
 
-#define INTERFACE 2 /* compiled.py uses no build with another number */
 #define MAX_DIGIT 10 /* bits; the scatter writes to this many places, which must stay in cache */
 #define FEW 24
 
@@ -17,7 +13,8 @@ static void insert(const uint64_t *from, uint64_t *to, size_t count, int low) {
     }
 }
 
-/* Sort `keys` into `home`, which is `keys` or `spare`. Each call takes at least four bits. */
+/* A stable radix sort, most significant digit first, of `keys` into `home`, which is `keys` or
+ * `spare`. Each call takes at least four bits. */
 static void sort(uint64_t *keys, uint64_t *spare, uint64_t *home, size_t count, int low) {
     uint64_t differing = 0;
     for (size_t i = 1; i < count; i++) differing |= keys[i] ^ keys[0];
@@ -56,24 +53,21 @@ static void sort(uint64_t *keys, uint64_t *spare, uint64_t *home, size_t count, 
     insert(spare + done, home + done, count - done, low);
 }
 
-/* sorting.py has checked the arguments. */
-static PyObject *radix(PyObject *module, PyObject *args) {
-    Py_buffer keys, spare;
+static PyObject *sort_keys(PyObject *module, PyObject *args) {
+    PyObject *arrays;
     int low;
-    if (!PyArg_ParseTuple(args, "w*w*i", &keys, &spare, &low)) return NULL;
-    Py_BEGIN_ALLOW_THREADS
-    sort(keys.buf, spare.buf, keys.buf, keys.len / sizeof(uint64_t), low);
-    Py_END_ALLOW_THREADS
-    PyBuffer_Release(&keys);
-    PyBuffer_Release(&spare);
-    Py_RETURN_NONE;
+    if (!PyArg_ParseTuple(args, "Oi", &arrays, &low)) return NULL;
+    Borrowed held;
+    held.count = 0;
+    uint64_t *keys, *spare;
+    BORROW(keys, arrays, 0, ANY);
+    BORROW(spare, arrays, 1, held.length);
+    if (!PyErr_Occurred()) {
+        Py_BEGIN_ALLOW_THREADS
+        sort(keys, spare, keys, held.length, low);
+        Py_END_ALLOW_THREADS
+    }
+    return release(&held);
 }
 
-static PyMethodDef methods[] = {{"sort", radix, METH_VARARGS, NULL}, {NULL, NULL, 0, NULL}};
-static PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_radix", NULL, -1, methods};
-
-PyMODINIT_FUNC PyInit__radix(void) {
-    PyObject *module = PyModule_Create(&definition);
-    if (module && PyModule_AddIntConstant(module, "INTERFACE", INTERFACE) < 0) Py_CLEAR(module);
-    return module;
-}
+MODULE(_radix, FUNCTION(sort_keys))

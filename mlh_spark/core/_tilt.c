@@ -1,136 +1,149 @@
-/* The Gauss-Hermite rungs of quadrature.py, fused with the moments of propagation.py.
+/* The rules of quadrature.py, fused with the moments of propagation.py.
  *
- * This is optional: without a compiler the NumPy code gives the same numbers, to rounding, in
- * several times as long. The symbols are those of the two Python files, which explain them. A
- * rule's points lie in the lanes of a few vectors, so one group's work stays in registers.
+ * This is optional: without a compiler the NumPy code gives the same numbers in several times as
+ * long. The symbols are those of the two Python files, which explain them. A rule's points lie in
+ * the lanes of a few vectors, so one group's work stays in registers. The trapezoid rule walks out
+ * from the mode, where NumPy's searches for its limits first; the two agree to their error, 1e-8.
  */
-#define PY_SSIZE_T_CLEAN
-#include <Python.h>
-#include <math.h>
-#include <stdint.h>
+#include "_vectors.h"
 
-#define INTERFACE 2 /* compiled.py uses no build with another number */
-#define LANES 4
-#define MAX_VECTORS 8
+#define NARROW 3        /* vectors of the first Gauss-Hermite rule */
+#define WIDE 8          /* and of the second */
+#define STRIDE 2        /* vectors that the trapezoid rule adds at a time */
+#define MAX_VECTORS 256 /* a group that needs more, or passes the next two limits, is left pending */
 #define MAX_PREDICTOR 150.0
-#define INLINE static inline __attribute__((always_inline))
+#define MAX_STEP 300.0   /* of scale * s */
+#define MAX_PRODUCT 1e100
+#define STEP_IN_SD 0.6 /* at which a normal density passes the trapezoid rule's check */
 #define EACH(v) for (int v = 0; v < vectors; v++)
-
-typedef double vec __attribute__((vector_size(8 * LANES), aligned(8)));
-typedef uint64_t bits __attribute__((vector_size(8 * LANES), aligned(8)));
 
 enum { EXPONENTIAL, LOGISTIC, RECIPROCAL }; /* kernel.CUMULANTS */
 
 typedef struct {
-    int binomial, vectors;
-    double sign; /* -1 makes the cumulant exp(-predictor) */
+    const vec *table; /* rows: points, log weights, two tail polynomials */
     double widest, allowed;
-    Py_ssize_t groups, columns;
-    const vec *rule; /* rows: points, log weights, two tail polynomials */
-    const int32_t *start, *pattern;
-    const double *predictor, *size, *total, *scale, *curvature, *slope, *fixed;
+} Hermite;
+
+typedef struct {
+    int binomial;
+    double sign; /* -1 makes the cumulant exp(-predictor) */
+    Hermite narrow, wide;
+    double step, check, tail_drop; /* of the trapezoid rule */
+    Cells cells;
+    Py_ssize_t columns;
+    const double *predictor, *size, *total, *scale, *curvature, *slope;
     char *pending;
-    double *log_mass, *centre, *expected, *weight, *excess, *bend;
+    double *log_mass, *centre, *weight, *excess, *bend;
+    double *expected; /* until a group's moments are taken, its cells' exp(sign * predictor) */
     double *cumulant; /* NULL unless the family has a shape */
-    vec *off_line; /* scratch, columns x vectors; NULL unless the observed information is wanted */
+    double *skewness; /* NULL unless it is wanted */
+    /* Scratch for the observed information, or NULL. A group's columns are numbered as they occur. */
+    vec *off_line;
+    int32_t *column_of, *number_of;
 } Work;
-
-static const double ROUNDER = 6755399441055744.0; /* 1.5 * 2^52: adding it rounds to an integer */
-static const double LN2_HIGH = 0.6931471803691238, LN2_LOW = 1.9082149292705877e-10;
-
-INLINE double sum(vec x) { return (x[0] + x[1]) + (x[2] + x[3]); }
-
-INLINE vec larger(vec a, vec b) {
-    bits first = (bits)(a > b);
-    return (vec)(((bits)a & first) | ((bits)b & ~first));
-}
-
-/* e^x = 2^k e^r with |r| <= log(2) / 2, for x below 700. */
-INLINE vec exp_of(vec x) {
-    x = larger((vec){0} - 700.0, x);
-    vec shifted = x * M_LOG2E + ROUNDER, k = shifted - ROUNDER;
-    vec r = x - k * LN2_HIGH - k * LN2_LOW, r2 = r * r, r4 = r2 * r2;
-    vec low = (1.0 + r) + r2 * (1.0 / 2 + r * (1.0 / 6));
-    vec middle = (1.0 / 24 + r * (1.0 / 120)) + r2 * (1.0 / 720 + r * (1.0 / 5040));
-    vec high = (1.0 / 40320 + r * (1.0 / 362880)) + r2 * (1.0 / 3628800 + r * (1.0 / 39916800));
-    high += r4 * (1.0 / 479001600 + r * (1.0 / 6227020800.0));
-    return (low + r4 * (middle + r4 * high)) * (vec)(((bits)shifted + 1023) << 52);
-}
-
-/* log x = k log 2 + 2 atanh((m - 1) / (m + 1)), where x = 2^k m and m is within sqrt(2) of 1. */
-INLINE vec log_of(vec x) {
-    bits exponent = ((bits)x - 0x3FE6A09E667F3BCDull) >> 52; /* x >= 1 */
-    vec m = (vec)((bits)x - (exponent << 52));
-    vec k = (vec)(exponent | 0x4338000000000000ull) - ROUNDER;
-    vec s = (m - 1.0) / (m + 1.0), t = s * s, t2 = t * t, t4 = t2 * t2;
-    vec low = (2.0 + t * (2.0 / 3)) + t2 * (2.0 / 5 + t * (2.0 / 7));
-    vec high = (2.0 / 9 + t * (2.0 / 11)) + t2 * (2.0 / 13 + t * (2.0 / 15));
-    high += t4 * (2.0 / 17 + t * (2.0 / 19));
-    return k * M_LN2 + s * (low + t4 * high);
-}
-
-/* log(1 + x) with the digits of a small x that the sum rounds away. */
-INLINE vec log1p_of(vec x) {
-    vec rounded = x + 1.0;
-    return log_of(rounded) + (x - (rounded - 1.0)) / rounded;
-}
 
 INLINE vec cumulant_of(const Work *w, vec odds) {
     if (!w->binomial) return odds;
     return w->cumulant ? log1p_of(odds) : log_of(odds + 1.0);
 }
 
-/* Fill in the group's probabilities, and say whether they pass the error check. It leaves each
- * cell's exp(sign * predictor) in `expected`. */
-INLINE int weigh(const Work *w, Py_ssize_t g, int vectors, vec *growth, vec *probability) {
-    const vec *points = w->rule, *log_weights = points + vectors, *tail = log_weights + vectors;
+/* The group's log density at some ascending points, and exp(sign * scale * s) there. */
+INLINE void log_density(const Work *w, Py_ssize_t g, int vectors, const vec *points, vec *growth,
+                        vec *density) {
     double scale = w->scale[g], linear = w->total[g] * scale - w->slope[g];
-    vec density[MAX_VECTORS];
+    vec product[WIDE]; /* of 1 + odds over cells of one trial, which then share a logarithm */
+    int multiplying = w->binomial && !w->cumulant, multiplied = 0;
     EACH(v) {
         growth[v] = exp_of(w->sign * scale * points[v]);
-        density[v] = log_weights[v] + points[v] * (linear - w->curvature[g] / 2 * points[v]);
+        density[v] = points[v] * (linear - w->curvature[g] / 2 * points[v]);
+        product[v] = (vec){0} + 1.0;
     }
-    for (int32_t c = w->start[g]; c < w->start[g + 1]; c++) {
-        if (!(w->sign * w->predictor[c] < MAX_PREDICTOR)) return 0;
-        double base = w->expected[c] = exp(w->sign * w->predictor[c]);
-        EACH(v) density[v] -= w->size[c] * cumulant_of(w, base * growth[v]);
+    for (int32_t c = w->cells.start[g]; c < w->cells.start[g + 1]; c++) {
+        if (multiplying && w->size[c] == 1 && product[vectors - 1][LANES - 1] < MAX_PRODUCT) {
+            EACH(v) product[v] *= 1.0 + w->expected[c] * growth[v];
+            multiplied = 1;
+        } else if (multiplying && w->size[c] == 1) {
+            EACH(v) density[v] -= log_of(product[v]), product[v] = 1.0 + w->expected[c] * growth[v];
+        } else {
+            EACH(v) density[v] -= w->size[c] * cumulant_of(w, w->expected[c] * growth[v]);
+        }
     }
-    vec top = density[0], mass = {0}, first = {0}, second = {0};
-    EACH(v) top = larger(top, density[v]);
-    double peak = fmax(fmax(top[0], top[1]), fmax(top[2], top[3]));
-    EACH(v) mass += probability[v] = exp_of(density[v] - peak);
-    double total = sum(mass), share = 1 / total;
-    EACH(v) {
-        probability[v] *= share;
-        first += probability[v] * tail[v];
-        second += probability[v] * tail[vectors + v];
-    }
-    w->log_mass[g] = peak + log(total);
-    return fabs(sum(first)) + fabs(sum(second)) < w->allowed;
+    if (multiplied) EACH(v) density[v] -= log_of(product[v]);
 }
 
-INLINE void take_moments(const Work *w, Py_ssize_t g, int vectors, const vec *growth, const vec *p) {
-    vec deviation[MAX_VECTORS], mean[MAX_VECTORS], first = {0}, second = {0};
-    EACH(v) first += p[v] * w->rule[v];
+/* Turn log masses into probabilities, and return the logarithm of their sum. */
+INLINE double normalise(int vectors, vec *p) {
+    vec top = p[0], mass = {0};
+    EACH(v) top = larger(top, p[v]);
+    top = larger(top, (vec){top[2], top[3], top[0], top[1]});
+    double peak = top[0] > top[1] ? top[0] : top[1];
+    EACH(v) mass += p[v] = exp_of(p[v] - peak);
+    double total = sum(mass), share = 1 / total;
+    EACH(v) p[v] *= share;
+    return peak + log(total);
+}
+
+/* Add one cell's x * off_line to its group's sums, of which there are `count`. Returns that anew. */
+INLINE int add_off_line(const Work *w, int32_t c, int vectors, const vec *off_line, int count) {
+    const Cells *cells = &w->cells;
+    for (Py_ssize_t i = 0; i < cells->dense; i++) {
+        double x = cells->values[i * cells->patterns + cells->pattern[c]];
+        EACH(v) w->off_line[i * vectors + v] += x * off_line[v];
+    }
+    for (Py_ssize_t f = 0; f < cells->factors; f++) {
+        int32_t column = cells->codes[f * cells->patterns + cells->pattern[c]];
+        if (column < 0) continue;
+        int32_t i = w->number_of[column];
+        if (i >= count || w->column_of[i] != column) {
+            w->number_of[column] = i = count++, w->column_of[i] = column;
+            EACH(v) w->off_line[i * vectors + v] = (vec){0};
+        }
+        EACH(v) w->off_line[i * vectors + v] += off_line[v];
+    }
+    return count;
+}
+
+INLINE void add_bend(const Work *w, int vectors, const vec *p, vec *weighted, int count) {
+    for (int i = 0; i < count; i++) {
+        double *row = w->bend + w->column_of[i] * w->columns;
+        EACH(v) weighted[v] = p[v] * w->off_line[i * vectors + v];
+        for (int j = 0; j <= i; j++) {
+            vec product = {0};
+            EACH(v) product += weighted[v] * w->off_line[j * vectors + v];
+            row[w->column_of[j]] += sum(product);
+        }
+    }
+}
+
+/* `deviation` and `mean` are scratch. */
+INLINE void take_moments(const Work *w, Py_ssize_t g, int vectors, const vec *points,
+                         const vec *growth, const vec *p, vec *restrict deviation, vec *restrict mean) {
+    vec first = {0}, second = {0}, third = {0};
+    EACH(v) first += p[v] * points[v];
     w->centre[g] = sum(first);
     EACH(v) {
-        deviation[v] = (w->rule[v] - w->centre[g]) * w->scale[g];
+        deviation[v] = (points[v] - w->centre[g]) * w->scale[g];
         second += p[v] * deviation[v] * deviation[v];
     }
     double precision = 1 / sum(second);
-    Py_ssize_t columns = w->columns;
-    int bends = w->off_line && w->start[g + 1] - w->start[g] > 1;
-    if (bends) memset(w->off_line, 0, columns * vectors * sizeof(vec));
+    if (w->skewness) {
+        EACH(v) third += p[v] * deviation[v] * deviation[v] * deviation[v];
+        w->skewness[g] = sum(third) * precision * precision * precision;
+    }
+    int32_t begin = w->cells.start[g], end = w->cells.start[g + 1];
+    int bends = w->off_line && end - begin > 1, count = (int)w->cells.dense;
+    if (bends) memset(w->off_line, 0, count * vectors * sizeof(vec));
 
-    for (int32_t c = w->start[g]; c < w->start[g + 1]; c++) {
+    for (int32_t c = begin; c < end; c++) {
         vec average = {0}, covariance = {0}, variance = {0};
+        double base = w->expected[c];
         if (w->cumulant) {
             vec cumulant = {0};
-            EACH(v) cumulant += p[v] * cumulant_of(w, w->expected[c] * growth[v]);
+            EACH(v) cumulant += p[v] * cumulant_of(w, base * growth[v]);
             w->cumulant[c] = w->size[c] * sum(cumulant);
         }
         EACH(v) {
-            mean[v] = w->sign * w->expected[c] * growth[v];
+            mean[v] = w->sign * base * growth[v];
             if (w->binomial) mean[v] /= mean[v] + 1.0;
             average += p[v] * mean[v];
             covariance += p[v] * mean[v] * deviation[v];
@@ -144,86 +157,133 @@ INLINE void take_moments(const Work *w, Py_ssize_t g, int vectors, const vec *gr
             mean[v] = size * (mean[v] - middle - line * deviation[v]);
         }
         w->excess[c] = size * (sum(variance) - line);
-        const double *x = w->fixed + w->pattern[c] * columns;
-        for (Py_ssize_t i = 0; i < columns; i++) EACH(v) w->off_line[i * vectors + v] += x[i] * mean[v];
+        count = add_off_line(w, c, vectors, mean, count);
     }
-    for (Py_ssize_t i = 0; bends && i < columns; i++) {
-        EACH(v) mean[v] = p[v] * w->off_line[i * vectors + v];
-        for (Py_ssize_t j = 0; j <= i; j++) { /* the lower triangle only */
-            vec product = {0};
-            EACH(v) product += mean[v] * w->off_line[j * vectors + v];
-            w->bend[i * columns + j] += sum(product);
+    if (bends) add_bend(w, vectors, p, mean, count);
+}
+
+/* Take the group's moments by a Gauss-Hermite rule, and say whether it passed the error check. */
+INLINE int by_hermite(const Work *w, Py_ssize_t g, const Hermite *rule, int vectors) {
+    if (!(w->scale[g] <= rule->widest)) return 0;
+    const vec *points = rule->table, *log_weights = points + vectors, *tail = log_weights + vectors;
+    vec growth[WIDE], p[WIDE], deviation[WIDE], mean[WIDE], first = {0}, second = {0};
+    log_density(w, g, vectors, points, growth, p);
+    EACH(v) p[v] += log_weights[v];
+    w->log_mass[g] = normalise(vectors, p);
+    EACH(v) first += p[v] * tail[v], second += p[v] * tail[vectors + v];
+    if (!(fabs(sum(first)) + fabs(sum(second)) < rule->allowed)) return 0;
+    take_moments(w, g, vectors, points, growth, p, deviation, mean);
+    return 1;
+}
+
+/* `quadrature._mode`. Returns the log density's curvature there, or 0 if it is out of range. */
+INLINE double find_mode(const Work *w, Py_ssize_t g, double *mode) {
+    double scale = w->scale[g], low = -INFINITY, high = INFINITY, reach = 2 / scale, s = 0;
+    for (int round = 0; round < 400 && fabs(scale * s) < MAX_STEP; round++, reach *= 1.5) {
+        double growth = round ? exp(w->sign * scale * s) : 1, expected = 0, variance = 0;
+        for (int32_t c = w->cells.start[g]; c < w->cells.start[g + 1]; c++) {
+            double odds = w->expected[c] * growth, rest = w->binomial ? 1 / (1 + odds) : 1;
+            expected += w->size[c] * w->sign * odds * rest;
+            variance += w->size[c] * odds * rest * rest;
+        }
+        double gradient = scale * (w->total[g] - expected) - w->curvature[g] * s - w->slope[g];
+        double bend = scale * scale * variance + w->curvature[g];
+        if (gradient * gradient <= 0.01 * bend) return *mode = s, bend;
+        *(gradient > 0 ? &low : &high) = s;
+        s += fmax(-reach, fmin(reach, gradient / bend));
+        if (!(low < s && s < high)) s = (low + high) / 2;
+    }
+    return 0;
+}
+
+/* Likewise by trapezoid rules, each with half the step of the last. */
+INLINE int by_trapezoids(const Work *w, Py_ssize_t g) {
+    vec points[2 * MAX_VECTORS], growth[2 * MAX_VECTORS], p[2 * MAX_VECTORS];
+    vec deviation[MAX_VECTORS], mean[MAX_VECTORS];
+    double mode = 0, scale = w->scale[g], bend = find_mode(w, g, &mode);
+    if (!(bend > 0)) return 0;
+    for (double step = fmin(w->step / scale, STEP_IN_SD / sqrt(bend));; step /= 2) {
+        int first = MAX_VECTORS, end = first; /* the mode is the first point of this vector */
+        for (int rising = 1, falling = 1; rising || falling;) {
+            if (end - first == MAX_VECTORS) return 0;
+            int at = rising ? (end += STRIDE) - STRIDE : (first -= STRIDE);
+            for (int v = at; v < at + STRIDE; v++)
+                points[v] = mode + step * ((vec){0, 1, 2, 3} + (double)(LANES * (v - MAX_VECTORS)));
+            int outer = rising ? end - 1 : first, lane = rising ? LANES - 1 : 0;
+            if (!(fabs(scale * points[outer][lane]) < MAX_STEP)) return 0;
+            log_density(w, g, STRIDE, points + at, growth + at, p + at);
+            if (p[outer][lane] < p[MAX_VECTORS][0] - w->tail_drop) *(rising ? &rising : &falling) = 0;
+        }
+        int vectors = end - first;
+        w->log_mass[g] = normalise(vectors, p + first) + log(step);
+        vec mass = {0};
+        EACH(v) mass += p[first + v];
+        if (fabs(mass[0] - mass[1] + mass[2] - mass[3]) < w->check) {
+            take_moments(w, g, vectors, points + first, growth + first, p + first, deviation, mean);
+            return 1;
         }
     }
 }
 
-INLINE void run_with(const Work *w, int vectors) {
-    vec growth[MAX_VECTORS], probability[MAX_VECTORS];
-    for (Py_ssize_t g = 0; g < w->groups; g++) {
-        if (w->pending[g] && w->scale[g] <= w->widest && weigh(w, g, vectors, growth, probability)) {
-            take_moments(w, g, vectors, growth, probability);
-            w->pending[g] = 0;
-        }
+INLINE void run(const Work *work) {
+    const Work copy = *work, *w = &copy; /* which the compiler knows that no store changes */
+    Py_ssize_t c = 0;
+    for (; c + LANES <= w->cells.cells; c += LANES)
+        *(vec *)(w->expected + c) = exp_of(w->sign * *(const vec *)(w->predictor + c));
+    for (; c < w->cells.cells; c++) w->expected[c] = exp(w->sign * w->predictor[c]);
+    for (Py_ssize_t g = 0; g < w->cells.groups; g++) {
+        int in_range = 1;
+        for (c = w->cells.start[g]; c < w->cells.start[g + 1]; c++)
+            in_range &= w->sign * w->predictor[c] < MAX_PREDICTOR;
+        w->pending[g] = !(in_range && (by_hermite(w, g, &w->narrow, NARROW) ||
+                                       by_hermite(w, g, &w->wide, WIDE) || by_trapezoids(w, g)));
     }
+    if (w->off_line) symmetrise(w->bend, w->columns);
 }
 
-/* A constant count lets the compiler unroll the first rule, which nearly all groups take. */
-INLINE void run(const Work *w) { w->vectors == 3 ? run_with(w, 3) : run_with(w, w->vectors); }
+DISPATCH(integrate, run, const Work *)
 
-#if defined(__x86_64__)
-__attribute__((target("avx2,fma"))) static void run_wide(const Work *w) { run(w); }
-#endif
-
-static void dispatch(const Work *w) {
-#if defined(__x86_64__)
-    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
-        run_wide(w);
-        return;
-    }
-#endif
-    run(w);
-}
-
-/* kernel.py has checked the arrays' types and lengths. */
+/* See kernel.tilted_moments. */
 static PyObject *tilt(PyObject *module, PyObject *args) {
-    enum { READ = 10, ARRAYS = 18 };
-    Py_buffer b[ARRAYS];
-    Work w;
+    Work w = {0};
+    PyObject *tables, *cells, *in, *out;
     int kind, observed;
-    if (!PyArg_ParseTuple(
-            args, "ipddny*y*y*y*y*y*y*y*y*y*w*w*w*w*w*w*w*w*", &kind, &observed, &w.widest,
-            &w.allowed, &w.columns, b, b + 1, b + 2, b + 3, b + 4, b + 5, b + 6, b + 7, b + 8,
-            b + 9, b + 10, b + 11, b + 12, b + 13, b + 14, b + 15, b + 16, b + 17))
+    if (!PyArg_ParseTuple(args, "ipn((dd)(dd))(ddd)OOOO", &kind, &observed, &w.columns,
+                          &w.narrow.widest, &w.narrow.allowed, &w.wide.widest, &w.wide.allowed,
+                          &w.step, &w.check, &w.tail_drop, &tables, &cells, &in, &out))
         return NULL;
     w.binomial = kind == LOGISTIC, w.sign = kind == RECIPROCAL ? -1.0 : 1.0;
-    w.cumulant = b[17].len ? b[17].buf : NULL;
-    w.rule = b[0].buf, w.start = b[1].buf, w.pattern = b[2].buf, w.fixed = b[3].buf;
-    w.predictor = b[4].buf, w.size = b[5].buf, w.total = b[6].buf;
-    w.scale = b[7].buf, w.curvature = b[8].buf, w.slope = b[9].buf;
-    w.pending = b[READ].buf, w.log_mass = b[11].buf, w.centre = b[12].buf;
-    w.expected = b[13].buf, w.weight = b[14].buf, w.excess = b[15].buf, w.bend = b[16].buf;
-    w.groups = b[READ].len, w.vectors = (int)(b[0].len / (4 * sizeof(vec)));
-    w.off_line = observed ? malloc((w.columns + 1) * MAX_VECTORS * sizeof(vec)) : NULL;
+    Borrowed held;
+    held.count = 0;
+    w.narrow.table = borrow(&held, tables, 0, sizeof(double), 4 * NARROW * LANES);
+    w.wide.table = borrow(&held, tables, 1, sizeof(double), 4 * WIDE * LANES);
+    w.cells = borrow_cells(&held, cells);
+    Py_ssize_t groups = w.cells.groups, count = w.cells.cells;
+    BORROW(w.predictor, in, 0, count), BORROW(w.size, in, 1, count), BORROW(w.total, in, 2, groups);
+    BORROW(w.scale, in, 3, groups), BORROW(w.curvature, in, 4, groups), BORROW(w.slope, in, 5, groups);
+    BORROW(w.pending, out, 0, groups), BORROW(w.log_mass, out, 1, groups);
+    BORROW(w.centre, out, 2, groups), BORROW(w.expected, out, 3, count + 1);
+    BORROW(w.weight, out, 4, count + 1), BORROW(w.excess, out, 5, observed ? count + 1 : ANY);
+    BORROW(w.bend, out, 6, observed ? w.columns * w.columns : ANY);
+    BORROW(w.cumulant, out, 7, ANY);
+    if (held.length != count + 1) w.cumulant = NULL;
+    BORROW(w.skewness, out, 8, ANY);
+    if (held.length != groups) w.skewness = NULL;
 
-    if (b[0].len % (4 * sizeof(vec)) || w.vectors < 1 || w.vectors > MAX_VECTORS) {
-        PyErr_SetString(PyExc_ValueError, "a rule has 4, 8, ... or 32 points");
-    } else if (observed && !w.off_line) {
-        PyErr_NoMemory();
-    } else {
+    if (observed) {
+        w.off_line = malloc((w.columns + 1) * MAX_VECTORS * sizeof(vec));
+        w.column_of = calloc(2 * w.columns + 1, sizeof(int32_t));
+        if (!w.off_line || !w.column_of) PyErr_NoMemory();
+    }
+    if (!PyErr_Occurred()) {
+        for (int32_t i = 0; observed && i < w.cells.dense; i++) w.column_of[i] = i;
+        if (observed) w.number_of = w.column_of + w.columns;
         Py_BEGIN_ALLOW_THREADS
-        dispatch(&w);
+        integrate(&w);
         Py_END_ALLOW_THREADS
     }
-    free(w.off_line);
-    for (int i = 0; i < ARRAYS; i++) PyBuffer_Release(b + i);
-    return PyErr_Occurred() ? NULL : Py_NewRef(Py_None);
+    free(w.off_line), free(w.column_of);
+    return release(&held);
 }
 
-static PyMethodDef methods[] = {{"tilt", tilt, METH_VARARGS, NULL}, {NULL, NULL, 0, NULL}};
-static PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_tilt", NULL, -1, methods};
-
-PyMODINIT_FUNC PyInit__tilt(void) {
-    PyObject *module = PyModule_Create(&definition);
-    if (module && PyModule_AddIntConstant(module, "INTERFACE", INTERFACE) < 0) Py_CLEAR(module);
-    return module;
-}
+MODULE(_tilt, FUNCTION(tilt))

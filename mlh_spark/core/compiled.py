@@ -7,7 +7,7 @@ from importlib.machinery import PathFinder
 from importlib.util import module_from_spec
 from types import ModuleType
 
-INTERFACE = 2
+INTERFACE = 3
 
 
 @cache

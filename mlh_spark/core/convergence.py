@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mlh_spark.core.filter import Smoothed
+from mlh_spark.core.filter import Smoothed, smooth_level
+from mlh_spark.core.scalar_filter import ScalarFilter
 from mlh_spark.core.sites import Rule
 from mlh_spark.core.sweep import (
     LevelState,
@@ -13,6 +14,7 @@ from mlh_spark.core.sweep import (
     SiteUpdate,
     SweepTotals,
     filter_up,
+    root_posterior,
     smooth_down,
     update_sites,
 )
@@ -86,17 +88,52 @@ class TreeSolver(SiteIteration):
     def __init__(self, tree: Tree) -> None:
         super().__init__()
         self.tree = tree
-        self.warm: list[LevelState] | None = None
+        self._states: list[LevelState] | None = None
+        self._scalar = ScalarFilter.of(tree)
+
+    @property
+    def warm(self) -> list[LevelState] | None:
+        """Each level's sites, with their columns, and marginals."""
+        return self._states and [
+            state._replace(sites=state.sites and state.sites.with_columns())
+            for state in self._states
+        ]
+
+    def converge_sites(self, request: SweepRequest) -> SweepTotals:
+        with np.errstate(all="ignore"):  # a wild trial point gives NaN, and the search steps back
+            totals = super().converge_sites(request)
+            return self._with_columns(request.point, totals) if self._scalar else totals
+
+    def bring_to_rest(self, request: SweepRequest) -> None:
+        """`converge_sites` for a caller that needs no statistics."""
+        with np.errstate(all="ignore"):
+            super().converge_sites(request)
 
     def sweep(self, point: Point, update: SiteUpdate | None, cold: bool) -> SweepTotals:
-        with np.errstate(all="ignore"):  # a wild trial point gives NaN, and the search steps back
-            warm = update_sites(self.tree, None if cold else self.warm, point, update)
-            self.warm, _, totals = smooth_down(
-                self.tree, warm, point, filter_up(self.tree, warm, point)
-            )
+        tree, old = self.tree, None if cold else self._states
+        warm = update_sites(tree, old, point, update, columns=not self._scalar)
+        if self._scalar:
+            self._states, totals = self._scalar.sweep(warm, point)
+        else:
+            self._states, _, totals = smooth_down(tree, warm, point, filter_up(tree, warm, point))
         return totals
 
     def smoothed(self, point: Point) -> list[Smoothed]:
         """The nodes' posteriors under the present sites."""
-        warm = update_sites(self.tree, self.warm, point, None)
-        return smooth_down(self.tree, warm, point, filter_up(self.tree, warm, point)).smoothed
+        warm, levels = update_sites(self.tree, self.warm, point, None), []
+        above = root_posterior(point)
+        for level, upward in zip(self.tree.levels, filter_up(self.tree, warm, point), strict=True):
+            levels.append(smooth_level(upward, point.gammas[level.depth], above.take(level.parent)))
+            above = levels[-1].posterior
+        return levels
+
+    def _with_columns(self, point: Point, totals: SweepTotals) -> SweepTotals:
+        """Add the fixed-effect columns to the totals of the compiled sweep."""
+        assert self._scalar and self._states
+        if point.all_columns or any(s.sites and not s.sites.cells for s in self._states):
+            warm = [LevelState(state.sites) for state in self.warm or ()]
+            full = smooth_down(self.tree, warm, point, filter_up(self.tree, warm, point)).totals
+            return replace(totals, gram=full.gram, squares=full.squares)
+        gram = self._scalar.normal_equations(self._states, point)
+        gram[0, 0] = totals.gram[0, 0]
+        return replace(totals, gram=gram)

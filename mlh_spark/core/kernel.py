@@ -1,48 +1,69 @@
-"""The optional compiled kernel for the Gauss-Hermite rules (`_tilt.c`)."""
+"""The optional compiled kernel for the quadrature (`_tilt.c`)."""
 
+from functools import cache
 from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
 
+from mlh_spark.core.coded_matrix import CodedMatrix
 from mlh_spark.core.family import CanonicalForm
-from mlh_spark.core.quadrature import HERMITE_RULES, hermite
+from mlh_spark.core.quadrature import (
+    HERMITE_RULES,
+    TAIL_DROP,
+    TRAPEZOID_CHECK,
+    TRAPEZOID_STEP,
+    hermite,
+)
 from mlh_spark.core.tree import Groups
 
 CUMULANTS = ("exponential", "logistic", "reciprocal")  # exp η, log(1 + exp η) and exp(−η)
 
 
 class TiltedMoments(NamedTuple):
-    """What the quadrature finds. The arrays over cells have one spare place at the end."""
+    """What the quadrature finds. The arrays over cells have one spare place at the end.
+
+    The last four are empty unless they are wanted.
+    """
 
     log_mass: np.ndarray  # (groups,) leaves out Σ total · predictor
     centre: np.ndarray  # (groups,) E s
     expected: np.ndarray  # (cells,) size · E μ
     weight: np.ndarray  # (cells,) Cov(size · μ, u) / Var u
-    excess: np.ndarray  # (cells,) size · E μ' − weight; only for the observed information
+    excess: np.ndarray  # (cells,) size · E μ' − weight, for the observed information
     bend: np.ndarray  # (p, p) Σ Var Σ x size · (μ less its straight line in u); likewise
-    cumulant: np.ndarray  # (cells,) size · E cumulant; empty unless the family has a shape
+    cumulant: np.ndarray  # (cells,) size · E cumulant, for a family with a shape
+    skewness: np.ndarray  # (groups,) see `Sites`
 
 
-def hermite_moments(
+def tilted_moments(
     module: ModuleType,
     form: CanonicalForm,
     groups: Groups,
     predictor: np.ndarray,
     cavity: tuple[np.ndarray, ...],
-    observed_information: bool,
     moments: TiltedMoments,
 ) -> np.ndarray:
-    """Fill in the moments of the groups that pass a rule, and mark those that pass none."""
-    pending = np.ones(len(groups), bool)
-    places = [np.ascontiguousarray(part, np.int32) for part in (groups.start, groups.pattern)]
-    numbers = (groups.fixed, predictor, groups.size, groups.summed_total, *cavity)
-    arrays = [*places, *(np.ascontiguousarray(part, float) for part in numbers), pending, *moments]
-    assert len(predictor) == groups.start[-1] and all(len(part) == len(groups) for part in cavity)
-    for count, widest, allowed in HERMITE_RULES:
-        points, log_weights, tail = hermite(count)
-        rule = np.vstack([points.T, log_weights.T, tail])
-        flags = CUMULANTS.index(str(form.kernel)), observed_information
-        module.tilt(*flags, widest, allowed, len(moments.bend), rule, *arrays)
-    moments.bend[:] += np.tril(moments.bend, -1).T
+    """Fill in the groups' moments, and mark the extreme groups that are left to NumPy."""
+    pending, observed = np.ones(len(groups), bool), len(moments.excess) > 0
+    given = predictor, groups.size, groups.summed_total, *cavity
+    module.tilt(
+        CUMULANTS.index(str(form.kernel)),
+        observed,
+        groups.fixed.shape[1],
+        [rule[1:] for rule in HERMITE_RULES],
+        (TRAPEZOID_STEP, TRAPEZOID_CHECK, TAIL_DROP),
+        _hermite_tables(),
+        groups.kernel_arrays,
+        tuple(np.ascontiguousarray(part, float) for part in given),
+        (pending, *moments),
+    )
+    if observed and isinstance(groups.fixed, CodedMatrix):
+        moments.bend[:] = groups.fixed.basis.T @ moments.bend @ groups.fixed.basis
     return pending
+
+
+@cache
+def _hermite_tables() -> tuple[np.ndarray, ...]:
+    rules = (hermite(count) for count, *_ in HERMITE_RULES)
+    return tuple(np.vstack([points.T, weights.T, tail]) for points, weights, tail in rules)

@@ -9,14 +9,27 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from mlh_spark.core.coded_matrix import CodedMatrix
 from mlh_spark.core.family import Family
 from mlh_spark.core.tree import Groups
 
 MAX_PIVOT_MOVE = 2.0  # on the link's scale; Newton's step overshoots beyond about this
+FEW_COLUMNS = 16  # summed one by one in less time than SciPy's import takes
+
+
+class CellTerms(NamedTuple):
+    """What the sites' fixed-effect columns are made of."""
+
+    groups: Groups
+    weight: np.ndarray  # (cells,) w
+    pull: np.ndarray  # (cells,) t
+    curvature: np.ndarray | float = 0.0  # (p, p) a correction to Σ w x x'
 
 
 @dataclass(frozen=True)
 class Sites:
+    """With `cells`, `shift` and `gram` stop after the response; `with_columns` adds the rest."""
+
     beta: np.ndarray  # (p,) β₀
     precision: np.ndarray  # (groups,) h = Σ w
     shift: np.ndarray  # (1 + p, groups) a = Σ t, then the columns Σ w x
@@ -24,11 +37,30 @@ class Sites:
     pivot: np.ndarray | None = None  # (groups,) the z'φ about which a Taylor rule expanded
     shape_score: float = 0.0  # the log-likelihood's derivative in 1 / shape, if the rule gives it
     shape_information: float = 0.0
+    skewness: np.ndarray | None = None  # (groups,) κ₃ / (Var u)³ of the tilted density, if asked
+    cells: CellTerms | None = None
+
+    def with_columns(self) -> "Sites":
+        if self.cells is None:
+            return self
+        groups, weight, pull, curvature = self.cells
+        gram = np.empty((1 + len(self.beta), 1 + len(self.beta)))
+        by_pattern = np.bincount(groups.pattern, pull, len(groups.fixed))
+        gram[0, 0], gram[1:, 1:] = self.gram[0, 0], weighted_gram(groups, weight) + curvature
+        gram[0, 1:] = gram[1:, 0] = by_pattern @ groups.fixed
+        shift = np.concatenate([self.shift, _weighted_columns(groups, weight)])
+        return replace(self, shift=shift, gram=gram, cells=None)
 
     def at(self, beta: np.ndarray) -> "Sites":
         """The same quadratic, written about another β₀."""
         if np.array_equal(beta, self.beta):
             return self
+        if self.cells is not None:
+            groups, weight, pull, _ = self.cells
+            rise = (groups.fixed @ (beta - self.beta)).take(groups.pattern)
+            cells = self.cells._replace(pull=pull - weight * rise)
+            shift, gram = groups.sum(cells.pull)[None], self.gram - (pull + cells.pull) @ rise
+            return replace(self, beta=beta, shift=shift, gram=gram, cells=cells)
         change = np.eye(len(self.gram))
         change[0, 1:] = self.beta - beta
         shift = self.shift.copy()
@@ -39,11 +71,20 @@ class Sites:
         """Move this share of the way to `other`, which has the same β₀."""
         if share == 1:
             return other
+        if self.cells is None or other.cells is None:
+            old, new, cells = self.with_columns(), other.with_columns(), None
+        else:
+            old, new = self, other
+            weight = self.cells.weight + share * (other.cells.weight - self.cells.weight)
+            pull = self.cells.pull + share * (other.cells.pull - self.cells.pull)
+            curvature = (1 - share) * self.cells.curvature + share * other.cells.curvature
+            cells = CellTerms(other.cells.groups, weight, pull, curvature)
         return replace(
-            other,
-            precision=self.precision + share * (other.precision - self.precision),
-            shift=self.shift + share * (other.shift - self.shift),
-            gram=self.gram + share * (other.gram - self.gram),
+            new,
+            precision=old.precision + share * (new.precision - old.precision),
+            shift=old.shift + share * (new.shift - old.shift),
+            gram=old.gram + share * (new.gram - old.gram),
+            cells=cells,
         )
 
 
@@ -63,6 +104,7 @@ class SiteInputs(NamedTuple):
     sites: Sites | None  # written about `beta`
     marginal: Marginal | None
     damping: float
+    columns: bool = True  # if false, the rule may leave the columns to `Sites.with_columns`
 
 
 class Rule(Protocol):
@@ -75,23 +117,24 @@ class Rule(Protocol):
     def sites(self, inputs: SiteInputs) -> Sites: ...
 
 
-def gather_sites(groups: Groups, beta: np.ndarray, weight: np.ndarray, pull: np.ndarray) -> Sites:
+def gather_sites(inputs: SiteInputs, cells: CellTerms) -> Sites:
     """Add the cells' weights and pulls up into sites."""
-    patterns, width = groups.fixed.shape
-    shift = np.empty((1 + width, len(groups)))
-    shift[0], shift[1:] = groups.sum(pull), _weighted_columns(groups, weight)
-    gram = np.zeros((1 + width, 1 + width))
-    gram[0, 1:] = gram[1:, 0] = np.bincount(groups.pattern, pull, patterns) @ groups.fixed
-    gram[1:, 1:] = weighted_gram(groups, weight)
-    return Sites(beta, groups.sum(weight), shift, gram)
+    precision, shift = cells.groups.sum(cells.weight), cells.groups.sum(cells.pull)[None]
+    sites = Sites(inputs.beta, precision, shift, np.zeros((1, 1)), cells=cells)
+    return sites.with_columns() if inputs.columns else sites
 
 
 def _weighted_columns(groups: Groups, weight: np.ndarray) -> np.ndarray:
-    """(p, groups) Σ w x, through the table of weights by group and pattern."""
+    """(p, groups) Σ w x, as a rule through the table of weights by group and pattern."""
+    if isinstance(groups.fixed, CodedMatrix):
+        return groups.fixed.group_sums(groups.group, len(groups), groups.pattern, weight)
     shape = len(groups), len(groups.fixed)
-    if shape[0] * shape[1] <= 8 * len(weight):  # dense enough to spare SciPy's import
+    if shape[0] * shape[1] <= 8 * len(weight):
         table = np.bincount(groups.group * shape[1] + groups.pattern, weight, shape[0] * shape[1])
         return groups.fixed.T @ table.reshape(shape).T
+    if groups.fixed.shape[1] <= FEW_COLUMNS:
+        sums = [groups.sum(weight * column.take(groups.pattern)) for column in groups.fixed.T]
+        return np.reshape(sums, (len(sums), len(groups)))
     from scipy.sparse import csr_array
 
     return (csr_array((weight, groups.pattern, groups.start), shape=shape) @ groups.fixed).T
@@ -100,6 +143,8 @@ def _weighted_columns(groups: Groups, weight: np.ndarray) -> np.ndarray:
 def weighted_gram(groups: Groups, weight: np.ndarray) -> np.ndarray:
     """Σ w x x' over the cells."""
     by_pattern = np.bincount(groups.pattern, weight, len(groups.fixed))
+    if isinstance(groups.fixed, CodedMatrix):
+        return groups.fixed.gram(by_pattern)
     return (groups.fixed.T * by_pattern) @ groups.fixed
 
 
@@ -114,7 +159,7 @@ class Exact:
             return inputs.sites
         groups = inputs.groups
         pull = groups.total - groups.size * groups.predictor(inputs.beta)
-        sites = gather_sites(groups, inputs.beta, groups.size, pull)
+        sites = gather_sites(inputs._replace(columns=True), CellTerms(groups, groups.size, pull))
         sites.gram[0, 0] = np.divide(pull, groups.size, out=0 * pull, where=groups.size > 0) @ pull
         return sites
 
@@ -133,9 +178,9 @@ class Taylor:
         groups = self.family.canonical_groups(inputs.groups)
         inputs, predictor = inputs._replace(groups=groups), groups.predictor(inputs.beta)
         pivot = self.pivot(inputs, predictor)
-        effect = pivot.take(groups.group)
+        effect = groups.per_cell(pivot)
         weight, residual = self.linearise(inputs, self.family.canonical.mean(predictor + effect))
-        sites = gather_sites(groups, inputs.beta, weight, residual + weight * effect)
+        sites = gather_sites(inputs, CellTerms(groups, weight, residual + weight * effect))
         return replace(sites, pivot=pivot)
 
     def linearise(self, inputs: SiteInputs, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -13,6 +13,6 @@ def sort_keys(keys: np.ndarray, low_bits: int = 0) -> None:
     """Sort non-negative integers in place. Their lowest bits need not take part."""
     assert keys.dtype == np.int64 and 0 <= low_bits < 64
     if module := compiled("_radix"):
-        module.sort(keys, np.empty_like(keys), low_bits)
+        module.sort_keys((keys, np.empty_like(keys)), low_bits)
     else:
         keys.sort()

@@ -93,7 +93,11 @@ class SweepResult(NamedTuple):
 
 
 def update_sites(
-    tree: Tree, warm: list[LevelState] | None, point: Point, how: SiteUpdate | None
+    tree: Tree,
+    warm: list[LevelState] | None,
+    point: Point,
+    how: SiteUpdate | None,
+    columns: bool = True,
 ) -> list[LevelState]:
     """Write the sites about the point's β, and make them anew if a rule is given."""
     renewed = []
@@ -103,7 +107,7 @@ def update_sites(
             if how is not None:
                 prior = np.sum(point.gammas[: level.depth + 1], axis=0)
                 inputs = SiteInputs(
-                    level.groups, point.beta, prior, sites, state.marginal, how.damping
+                    level.groups, point.beta, prior, sites, state.marginal, how.damping, columns
                 )
                 sites = how.rule.sites(inputs)
             state = state._replace(sites=sites)
@@ -134,9 +138,7 @@ def smooth_down(
     above: Posterior | None = None,
 ) -> SweepResult:
     """Smooth from the tree's first level to its last. `above` is the parents' posterior."""
-    if above is None:
-        terms = len(point.gammas[0])
-        above = Posterior(np.zeros((terms, point.columns, 1)), np.zeros((terms, terms, 1)))
+    above = above or root_posterior(point)
     states, levels, totals = [], [], SweepTotals.zero(point)
     for level, state, upward in zip(tree.levels, warm, filtered, strict=True):
         smoothed = smooth_level(upward, point.gammas[level.depth], above.take(level.parent))
@@ -157,6 +159,12 @@ def smooth_down(
         states.append(state)
         levels.append(smoothed)
     return SweepResult(states, levels, totals)
+
+
+def root_posterior(point: Point) -> Posterior:
+    """The root's effect is exactly 0."""
+    terms = len(point.gammas[0])
+    return Posterior(np.zeros((terms, point.columns, 1)), np.zeros((terms, terms, 1)))
 
 
 def _evidence(level: Level, sites: Sites | None, below: Evidence | None, point: Point) -> Evidence:

@@ -7,6 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mlh_spark.core.coded_matrix import CodedMatrix
+
+LONG_GROUPS = 6  # cells to a group, from which runs are quicker to work on than an index
+
 
 class Panel(NamedTuple):
     """Groups with about the same number of cells, side by side, so that sums need no index."""
@@ -31,7 +35,7 @@ class Groups:
     pattern: np.ndarray  # (cells,) a row of `fixed` and `offset`
     size: np.ndarray  # (cells,) binomial trials; otherwise the weighted number of rows
     total: np.ndarray  # (cells,) the sum of the responses
-    fixed: np.ndarray  # (patterns, p)
+    fixed: np.ndarray | CodedMatrix  # (patterns, p)
     offset: np.ndarray  # (patterns,)
 
     def __len__(self) -> int:
@@ -69,6 +73,17 @@ class Groups:
         vars(groups)["group"] = self.group
         return groups
 
+    @property
+    def kernel_arrays(self) -> tuple[np.ndarray, ...]:
+        """As `_arrays.h` reads them. A `CodedMatrix` goes without its basis."""
+        if isinstance(self.fixed, CodedMatrix):
+            dense, codes = self.fixed.dense, self.fixed.codes
+        else:
+            dense, codes = self.fixed, np.empty((0, 0), np.int32)
+        places = (np.ascontiguousarray(part, np.int32) for part in (self.start, self.pattern))
+        shape = np.array([*dense.shape, len(codes)], np.int64)
+        return *places, shape, np.ascontiguousarray(dense.T, float), np.ascontiguousarray(codes)
+
     def panels(self, chosen: np.ndarray) -> Iterator[Panel]:
         """The chosen groups, in classes whose numbers of cells differ by at most a third."""
         counts = self.start[chosen + 1] - self.start[chosen]
@@ -80,13 +95,29 @@ class Groups:
             size = self.size.take(cells, mode="clip") * (rank < count)
             yield Panel(groups, cells, size, self.summed_total[groups])
 
+    def reach(self) -> np.ndarray:
+        """(p,) the largest |x| of each column."""
+        if isinstance(self.fixed, CodedMatrix):
+            return self.fixed.reach()
+        return np.abs(self.fixed).max(axis=0, initial=0)
+
     def predictor(self, beta: np.ndarray) -> np.ndarray:
         """(cells,) x'β + offset."""
         return (self.fixed @ beta + self.offset).take(self.pattern)
 
     def sum(self, values: np.ndarray) -> np.ndarray:
         """Add per-cell values within each group."""
+        if self._long:
+            return np.add.reduceat(values, self.start[:-1], dtype=float)
         return np.bincount(self.group, values, len(self))
+
+    def per_cell(self, values: np.ndarray) -> np.ndarray:
+        """Repeat each group's value for its cells."""
+        return np.repeat(values, np.diff(self.start)) if self._long else values.take(self.group)
+
+    @cached_property
+    def _long(self) -> bool:
+        return len(self.size) > LONG_GROUPS * len(self) and bool(np.diff(self.start).all())
 
 
 @dataclass(frozen=True)

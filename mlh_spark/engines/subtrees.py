@@ -39,15 +39,19 @@ def cut_between_subtrees(cells: Cells, coordinates: Coordinates) -> list[slice]:
 def converge_shard(
     request: SweepRequest, all_size: float, shard: Shard, solver: TreeSolver
 ) -> SweepTotals:
-    """Converge one shard's sites to its share of the tolerance; the shares add up to it."""
-    share = np.sqrt(shard.statistics.size.sum() / all_size)
-    return solver.converge_sites(replace(request, tolerance=request.tolerance * share))
+    return solver.converge_sites(_share_of(request, all_size, shard))
 
 
 def shard_nodes(
     request: SweepRequest, variance: float, all_size: float, shard: Shard, solver: TreeSolver
 ) -> pa.Table:
-    converge_shard(request, all_size, shard, solver)
+    solver.bring_to_rest(_share_of(request, all_size, shard))
     point = replace(request.point, all_columns=True)
     depths = [level.depth for level in shard.tree.levels]
     return node_table(shard.nodes, depths, solver.smoothed(point), point, variance)
+
+
+def _share_of(request: SweepRequest, all_size: float, shard: Shard) -> SweepRequest:
+    """The request with one shard's share of the tolerance; the shares add up to it."""
+    share = np.sqrt(shard.statistics.size.sum() / all_size)
+    return replace(request, tolerance=request.tolerance * share)

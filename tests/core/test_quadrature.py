@@ -74,13 +74,17 @@ def test_the_compiled_kernel_gives_numpys_sites(family, sd, monkeypatch):
     point = problem.layout.point(problem.flat, problem.layout.uniform(sd**2))
     solver = TreeSolver(problem.forest.shards[0].tree)
     solver.converge_sites(SweepRequest(point, MomentMatched(problem.family), 0.1))
-    update = SiteUpdate(MomentMatched(problem.family, observed_information=True))
+    update = SiteUpdate(MomentMatched(problem.family, observed_information=True, skewness=True))
     compiled = update_sites(solver.tree, solver.warm, point, update)
     monkeypatch.setattr(propagation, "compiled", lambda name: None)
     for found, expected in zip(
         compiled, update_sites(solver.tree, solver.warm, point, update), strict=True
     ):
-        for name in ("precision", "shift", "gram"):
+        spread = found.marginal.variance**1.5  # which makes the skewness a pure number
+        np.testing.assert_allclose(
+            found.sites.skewness * spread, expected.sites.skewness * spread, atol=1e-7
+        )
+        for name in ("precision", "shift", "gram"):  # each trapezoid rule is good to about 1e-8
             np.testing.assert_allclose(
-                getattr(found.sites, name), getattr(expected.sites, name), rtol=1e-9, atol=1e-9
+                getattr(found.sites, name), getattr(expected.sites, name), rtol=1e-7, atol=1e-7
             )

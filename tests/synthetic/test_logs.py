@@ -40,8 +40,9 @@ def test_the_coefficients_in_the_truth_leave_only_the_leaves_effects():
 
 
 def test_the_deep_log_has_the_stated_variance_among_sibling_leaves():
-    rows = rows_of(DeepSparseLog(1, seed=3)).drop_duplicates("level6")
-    siblings = rows.assign(logit=DeepSparseLog(1, seed=3).effect[rows.level6]).groupby("level5")
+    log = DeepSparseLog(1, seed=3)
+    rows = next(log.days())[2].to_pandas().drop_duplicates("level6")
+    siblings = rows.assign(logit=log.effect[rows.level6]).groupby("level5")
     assert np.sqrt(siblings.logit.var().mean()) == pytest.approx(4.5, rel=0.03)
     assert rows.groupby("level5").level4.nunique().max() == 1
 

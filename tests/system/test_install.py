@@ -41,7 +41,7 @@ def install(source, folder, **variables):
     packages = next((folder / "env").glob("lib/*/site-packages"))
     (packages / "borrowed.pth").write_text("\n".join(site.getsitepackages()))
     code = "import mlh_spark.core.compiled as c; "
-    code += "print(c.__file__, all(map(c.compiled, ('_tilt', '_radix'))))"
+    code += "print(c.__file__, all(map(c.compiled, ('_tilt', '_radix', '_filter'))))"
     home, compiled = run(python, "-c", code, cwd=folder).split()
     assert home.startswith(str(packages))
     assert not list((packages / "mlh_spark").rglob("*.csv")), "the test data must not ship"
