@@ -3,7 +3,7 @@
  * This is optional: without a compiler the NumPy code gives the same numbers in several times as
  * long. The symbols are those of the two Python files, which explain them. A rule's points lie in
  * the lanes of a few vectors, so one group's work stays in registers. The trapezoid rule walks out
- * from the mode, where NumPy's searches for its limits first; the two agree to their error, 1e-8.
+ * from the mode, where NumPy's searches for its limits first; the two agree to about 1e-7.
  */
 #include "_vectors.h"
 

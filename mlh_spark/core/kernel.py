@@ -47,12 +47,14 @@ def tilted_moments(
     """Fill in the groups' moments, and mark the extreme groups that are left to NumPy."""
     pending, observed = np.ones(len(groups), bool), len(moments.excess) > 0
     given = predictor, groups.size, groups.summed_total, *cavity
+    # NumPy's steps are as a rule well under their limit. These are at it, and exp η bends faster.
+    step = TRAPEZOID_STEP if form.kernel == "logistic" else TRAPEZOID_STEP / 2
     module.tilt(
         CUMULANTS.index(str(form.kernel)),
         observed,
         groups.fixed.shape[1],
         [rule[1:] for rule in HERMITE_RULES],
-        (TRAPEZOID_STEP, TRAPEZOID_CHECK, TAIL_DROP),
+        (step, TRAPEZOID_CHECK, TAIL_DROP),
         _hermite_tables(),
         groups.kernel_arrays,
         tuple(np.ascontiguousarray(part, float) for part in given),

@@ -7,7 +7,7 @@ from scipy.optimize import minimize_scalar
 from scipy.special import expit
 from scipy.stats import norm
 
-from mlh_spark.core import propagation
+from mlh_spark.core import propagation, quadrature
 from mlh_spark.core.convergence import SweepRequest, TreeSolver
 from mlh_spark.core.families import FAMILIES
 from mlh_spark.core.propagation import MomentMatched
@@ -77,6 +77,7 @@ def test_the_compiled_kernel_gives_numpys_sites(family, sd, monkeypatch):
     update = SiteUpdate(MomentMatched(problem.family, observed_information=True, skewness=True))
     compiled = update_sites(solver.tree, solver.warm, point, update)
     monkeypatch.setattr(propagation, "compiled", lambda name: None)
+    monkeypatch.setattr(quadrature, "TRAPEZOID_STEP", 0.3)  # the grids differ, so refine NumPy's
     for found, expected in zip(
         compiled, update_sites(solver.tree, solver.warm, point, update), strict=True
     ):
@@ -84,7 +85,7 @@ def test_the_compiled_kernel_gives_numpys_sites(family, sd, monkeypatch):
         np.testing.assert_allclose(
             found.sites.skewness * spread, expected.sites.skewness * spread, atol=1e-7
         )
-        for name in ("precision", "shift", "gram"):  # each trapezoid rule is good to about 1e-8
+        for name in ("precision", "shift", "gram"):
             np.testing.assert_allclose(
                 getattr(found.sites, name), getattr(expected.sites, name), rtol=1e-7, atol=1e-7
             )
