@@ -12,7 +12,7 @@ NO_COLUMN = -1  # the code of a category without a column, such as the reference
 
 @dataclass(frozen=True)
 class CodedMatrix:
-    """The (u, p) matrix [dense, indicators] @ basis. It multiplies with vectors as an array does."""
+    """The (u, p) matrix [dense, indicators] @ basis. It multiplies as an array does."""
 
     dense: np.ndarray  # (u, k)
     codes: np.ndarray  # (factors, u) int32: the column, from k on, in which each factor has its 1
