@@ -66,12 +66,12 @@ def _to_array(column: pd.Series) -> pa.ChunkedArray:
 
 
 def _to_dictionary(column: pd.Series) -> pa.ChunkedArray:
-    """Categories that are not sorted were put in their order on purpose, so it counts as one."""
+    """The categories are converted like any column, whatever they are."""
     categories, codes = column.cat.categories, column.cat.codes.to_numpy()
     array = pa.DictionaryArray.from_arrays(
         pa.array(codes, mask=codes < 0),
         _to_array(pd.Series(categories)).combine_chunks(),
-        ordered=bool(column.cat.ordered or not categories.is_monotonic_increasing),
+        ordered=bool(column.cat.ordered),
     )
     return pa.chunked_array([array])
 

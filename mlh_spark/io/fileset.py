@@ -21,6 +21,7 @@ from mlh_spark.io.listing import list_files
 from mlh_spark.io.options import Conventions, ReadOptions
 from mlh_spark.io.parquet import Parquet
 from mlh_spark.io.requests import in_parallel
+from mlh_spark.io.source_conventions import categorical_columns, unusable_columns, word_columns
 from mlh_spark.io.store import Store
 from mlh_spark.io.text import read_chunks
 
@@ -159,7 +160,16 @@ class FileSet:
             doubts[name] = f"two columns are named {name!r}; rename one of them"
         guesses = {topic: note for one in reversed(found) for topic, note in one.notes.items()}
         notes = [*self.listing_notes, *guesses.values(), *_absent_columns(parts, types)]
-        return Inspection(parts, schema, Conventions(decimal, self.options.na), notes, doubts)
+        files = [(one, part.spelling) for one, part in zip(found, parts, strict=True)]
+        doubts |= unusable_columns(files)
+        conventions = Conventions(
+            decimal,
+            self.options.na,
+            categorical_columns(self.store, files),
+            {field.name: field.type.unit for field in schema if pa.types.is_duration(field.type)},
+            word_columns(files, doubts),
+        )
+        return Inspection(parts, schema, conventions, notes, doubts)
 
     def _inspect(self, file: DataFile) -> Inspected | None:
         try:

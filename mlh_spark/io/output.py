@@ -1,6 +1,5 @@
-"""Writing results: what may be replaced, how it is replaced, and the spelling of CSV."""
+"""Writing results: what may be replaced, and how it is replaced."""
 
-import json
 import os
 import re
 import tempfile
@@ -8,13 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import BinaryIO
 
-import pyarrow as pa
-import pyarrow.compute as pc
-
-from mlh_spark.arrays.arrow import joined_bytes, plain_type
-from mlh_spark.arrays.buffers import strings
 from mlh_spark.errors import InputError
-from mlh_spark.io.formula_escaping import escape_formulas
 from mlh_spark.io.outages import outage
 from mlh_spark.io.replacing import MARKER, move_over
 from mlh_spark.io.store import Entry, LocalStore, Store, local_path, sibling
@@ -23,10 +16,6 @@ from mlh_spark.io.table_formats.detection import log_above
 
 _BELOW_ROOT = re.compile("[^/]/[^/]")
 _WRITTEN_BY_SPARK = re.compile(r"_SUCCESS|_(committed|started)_\d+|part-.*\.parquet|\..*\.crc")
-
-
-def is_csv(path: str) -> bool:
-    return path.lower().endswith(".csv")
 
 
 def check_target(store: Store, path: str, overwrite: bool, inputs: Iterable[str] = ()) -> None:
@@ -101,40 +90,3 @@ def _check_replaceable(store: Store, path: str, entries: Sequence[Entry]) -> Non
     if table := log_above(store, path):
         root = table[0].root.removeprefix("file:")
         raise InputError(f"{path} is part of the table {root}; choose another path")
-
-
-def csv_header(names: list[str]) -> bytes:
-    return csv_rows(pa.Table.from_arrays([strings([name]) for name in names], names=names))
-
-
-def csv_rows(table: pa.Table) -> bytes:
-    """UTF-8 lines, quoted only where needed, with nulls as empty cells."""
-    comma, nothing, newline = strings([",", "", "\n"])
-    blocks = []
-    for batch in table.to_batches(1 << 16):
-        cells = [pc.coalesce(_cells(column), nothing) for column in batch.columns]
-        lines = pc.binary_join_element_wise(*cells, comma)
-        blocks.append(joined_bytes(pc.binary_join_element_wise(lines, nothing, newline)))
-    return b"".join(blocks)
-
-
-def _cells(column: pa.Array) -> pa.Array:
-    if pa.types.is_dictionary(column.type) and len(column.dictionary) <= len(column):
-        return _cells(column.dictionary).take(column.indices)
-    kind = plain_type(column.type)
-    if pa.types.is_integer(kind) or pa.types.is_floating(kind):
-        return column.cast(pa.string())
-    try:
-        text = column.cast(pa.string())
-    except (pa.ArrowNotImplementedError, pa.ArrowInvalid):  # nested values, or raw bytes
-        values = column.to_pylist()
-        text = pa.array([None if v is None else json.dumps(v, default=str) for v in values], "str")
-    text = escape_formulas(text)
-    special = pc.match_substring_regex(text, '[",;\t\r\n]')
-    if not pc.any(special).as_py():
-        return text
-    quote, nothing = strings(['"', ""])
-    quoted = pc.binary_join_element_wise(
-        quote, pc.replace_substring(text, '"', '""'), quote, nothing
-    )
-    return pc.if_else(special, quoted, text)

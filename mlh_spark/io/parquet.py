@@ -11,17 +11,17 @@ from typing import BinaryIO
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from mlh_spark.arrays.arrow import TABLE_ROWS, plain_schema
+from mlh_spark.arrays.arrow import TABLE_ROWS
 from mlh_spark.errors import InputError
 from mlh_spark.io.data_file import DataFile
 from mlh_spark.io.direct import arrow_source, open_stream
 from mlh_spark.io.outages import changed_meanwhile, raise_if_outage
+from mlh_spark.io.parquet_types import SPARK_SCHEMA, RecordedTypes, recorded_types
 from mlh_spark.io.store import Store, is_s3
 
 MAGIC = b"PAR1"
 TAIL_BYTES = 32 << 10  # most footers are shorter, and then take one request
 _FIELD_ID = b"PARQUET:field_id"
-_SPARK_SCHEMA = b"org.apache.spark.sql.parquet.row.metadata"
 _open = partial(pq.ParquetFile, coerce_int96_timestamp_unit="us")  # as Spark reads them
 
 
@@ -31,11 +31,17 @@ class Parquet:
     rows: int
     packed: bool  # the whole file is gzipped
     spark_schema: bytes | None  # as JSON, if Spark wrote the file
+    recorded: RecordedTypes = field(compare=False)
     field_ids: tuple[int | None, ...] = ()  # by which Iceberg knows its columns
     footer: pq.FileMetaData | None = field(default=None, compare=False)  # kept if it was far away
 
     def pieces(self, path: str, names: Sequence[str]) -> Iterator[Callable[[], pa.Table]]:
         """Work that threads can share: a row group each, or a part of a very large one."""
+        if self.recorded.retyped.keys().isdisjoint(names):
+            return self._stored_pieces(path, names)
+        return (partial(self.recorded.restore, read) for read in self._stored_pieces(path, names))
+
+    def _stored_pieces(self, path: str, names: Sequence[str]) -> Iterator[Callable[[], pa.Table]]:
         texts = [name for name in names if self.schema.field(name).type == pa.string()]
         with _naming(path):
             whole = _unpacked(path) if self.packed else None
@@ -74,11 +80,14 @@ def _described(content: bytes, file: DataFile, packed: bool) -> Parquet:
     opened = _open(pa.BufferReader(content))
     footer, schema = opened.metadata, opened.schema_arrow
     ids = [(column.metadata or {}).get(_FIELD_ID) for column in schema] if file.table else []
+    metadata = footer.metadata or {}
+    recorded = recorded_types(schema, metadata)
     return Parquet(
-        plain_schema(schema),
+        recorded.schema(schema),
         footer.num_rows,
         packed,
-        (footer.metadata or {}).get(_SPARK_SCHEMA),
+        metadata.get(SPARK_SCHEMA),
+        recorded,
         tuple(None if key is None else int(key) for key in ids),
         footer if is_s3(file.path) else None,
     )

@@ -11,6 +11,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pyarrow.compute as pc
+import pyarrow.parquet as pq
 import pytest
 from polars.testing import assert_frame_equal
 
@@ -52,6 +53,18 @@ def test_named_index_levels_are_columns(engine, sleep, model):
     assert estimates(fitted) == pytest.approx(estimates(model))
     expected = model.predict(sleep).set_index(["Subject", "Days"])
     pd.testing.assert_frame_equal(model.predict(indexed, engine=engine), expected)
+
+
+def test_rows_keep_their_order_where_the_nodes_are_joined(spark, sleep, model):
+    from mlh_spark.engines.spark.budgets import BROADCAST
+    from mlh_spark.engines.spark.session import setting
+
+    rows = sleep.sample(frac=1, random_state=0)
+    with (
+        setting(spark, BROADCAST.key, "1"),
+        setting(spark, "spark.sql.autoBroadcastJoinThreshold", "-1"),
+    ):
+        pd.testing.assert_frame_equal(model.predict(rows, engine="spark"), model.predict(rows))
 
 
 def test_an_index_level_that_is_set_or_ranked_comes_back_as_a_column(sleep, model):
@@ -123,8 +136,10 @@ def test_arrow_layouts_hold_the_same_keys(layout, sleep, model):
     assert set(model.predict(table)["depth"].to_pylist()) == {1}
 
 
-def test_uuids_are_their_text(rows):
+def test_uuids_are_their_text(engine, rows, tmp_path):
     ids = [uuid.UUID(int=number * 3**70) for number in range(3)]
     column = pa.array([*(one.bytes for one in ids), None], pa.uuid())[1:]
-    found = rows(open_frame(pa.table({"id": column})))
-    assert [row["id"] for row in found] == [*map(str, ids[1:]), None]
+    pq.write_table(table := pa.table({"id": column}), path := tmp_path / "ids.parquet")
+    for source in table, path:
+        found = rows(open_frame(source, engine=engine))
+        assert [row["id"] for row in found] == [*map(str, ids[1:]), None]

@@ -15,7 +15,8 @@ from mlh_spark.errors import InputError
 from mlh_spark.io.direct import direct_store
 from mlh_spark.io.fileset import FileSet, Piece
 from mlh_spark.io.options import Conventions
-from mlh_spark.io.output import csv_header, csv_rows, is_csv, writing
+from mlh_spark.io.output import writing
+from mlh_spark.io.output_formats import output_format
 from mlh_spark.io.parquet import write_parquet
 from mlh_spark.io.store import Store
 
@@ -109,10 +110,11 @@ class LocalFrame:
 
     def write_to(self, store: Store, path: str, overwrite: bool = False) -> None:
         """`write`, on a store that this engine cannot open by itself."""
+        text = output_format(path)
         with writing(store, path, overwrite, self.inputs) as file:
-            if is_csv(path):
-                file.write(csv_header(self.schema.names))
-                file.writelines(self._each(csv_rows))
+            if text is not None:
+                file.write(text.header(self.schema.names))
+                file.writelines(self._each(lambda table: text.pack(text.lines(table))))
             else:
                 write_parquet(file, self.schema, self._each(partial(conform, schema=self.schema)))
 

@@ -26,6 +26,7 @@ class SparkTable(SparkFrame):
             raise InputError(f"cannot read the table {name!r}: {cause}") from None
         super().__init__(df, conventions)
         self._name = name
+        self._with_nulls: set[str] = set()  # partition columns that were seen to have a null
 
     def partition_values(self, name: str) -> list[str] | None:
         columns = self.spark.catalog.listColumns(self._name)
@@ -39,11 +40,18 @@ class SparkTable(SparkFrame):
         except AnalysisException:  # this kind of table does not list them
             found = self.df.select(quoted(name).cast("string")).distinct()
             values = {row[0] for row in found.collect()}
+        if None in values:
+            self._with_nulls.add(name)
         return sorted(value for value in values if value is not None)
 
     def keep_partitions(self, name: str, values: Collection[str]) -> SparkFrame:
         typed = [F.lit(value).cast(self._types[name.lower()]) for value in values]
-        return self._derive(self.df.where(quoted(name).isin(*typed)))
+        notes = list(self.notes)
+        if name in self._with_nulls:
+            notes.append(
+                f"the partition of table {self._name!r} whose {name!r} is null was not read"
+            )
+        return SparkFrame(self.df.where(quoted(name).isin(*typed)), self.conventions, notes, self)
 
 
 def _listed_values(listed: DataFrame, name: str) -> set[str | None]:

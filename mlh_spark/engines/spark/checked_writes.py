@@ -28,10 +28,10 @@ def write_parquet_folder(df: DataFrame, store: Store, folder: str) -> None:
     _check(store, folder, sum(footer.rows for footer in footers), rows, "rows")
 
 
-def write_lines(df: DataFrame, store: Store, folder: str) -> list[str]:
+def write_lines(df: DataFrame, store: Store, folder: str, separator: str = "\n") -> list[str]:
     """Write a frame's one column as lines of text, and return the files in their order."""
     observed, observation = _observed(df, F.octet_length(bridge.quoted(df.columns[0])) + 1)
-    observed.write.text(folder, compression="none", lineSep="\n")
+    observed.write.text(folder, compression="none", lineSep=separator)
     parts = sorted(_parts(store, folder), key=lambda part: int(part.name.split("-")[1]))
     _check(store, folder, sum(part.size for part in parts), observation.get["total"], "bytes")
     return [part.path for part in parts]

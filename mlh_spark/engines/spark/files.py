@@ -144,12 +144,16 @@ class SparkFiles(SparkFrame):
         if table is None:
             raise InputError(
                 f"Spark cannot read {awkward}: it passes over names that start with _ or . or hold "
-                "a colon, and does not unpack gzipped Parquet; change that or use --engine local"
+                "a colon, and reads neither gzipped Parquet nor UUIDs; change that or use "
+                "--engine local"
             )
         return bridge.from_table(self._spark, table)
 
 
 def _spark_can_read(part: Part) -> bool:
     name = part.file.path.rpartition("/")[2]
-    packed_parquet = part.packed and isinstance(part.layout, Parquet)
-    return not (is_hidden(name) or ":" in name or packed_parquet)
+    if isinstance(part.layout, Parquet):
+        has_uuids = pa.string() in part.layout.recorded.retyped.values()
+        if part.packed or has_uuids:
+            return False
+    return not (is_hidden(name) or ":" in name)

@@ -25,7 +25,8 @@ from mlh_spark.engines.spark.store import writable_store
 from mlh_spark.engines.spark.tasks import Batches, collect_objects
 from mlh_spark.errors import InputError
 from mlh_spark.io.options import Conventions
-from mlh_spark.io.output import csv_header, csv_rows, is_csv, replacing
+from mlh_spark.io.output import replacing
+from mlh_spark.io.output_formats import TextFormat, output_format
 from mlh_spark.io.store import LocalStore, Store, is_remote
 
 T = TypeVar("T")
@@ -34,6 +35,8 @@ Reader = tuple[DataFrame, Callable[[Batches], Iterator[pa.Table]]]
 
 class SparkFrame:
     """Implements `Frame` on a classic or Connect DataFrame, `df`."""
+
+    _from_memory = False
 
     def __init__(
         self,
@@ -53,7 +56,9 @@ class SparkFrame:
         spark: SparkSession, table: pa.Table, conventions: Conventions = Conventions()
     ) -> "SparkFrame":
         select_fields(table.schema, table.column_names)
-        return SparkFrame(bridge.from_table(spark, table), conventions)
+        frame = SparkFrame(bridge.from_table(spark, table), conventions)
+        frame._from_memory = True
+        return frame
 
     @property
     def df(self) -> DataFrame:
@@ -80,6 +85,11 @@ class SparkFrame:
         if self._origin is not None:
             return self._origin.inputs
         return [_resolved(uri) for uri in self.df.inputFiles()]
+
+    @property
+    def has_row_order(self) -> bool:
+        """Whether the rows come from a table in memory, whose owner counts on their order."""
+        return self._from_memory if self._origin is None else self._origin.has_row_order
 
     def partition_values(self, name: str) -> list[str] | None:
         return None
@@ -150,11 +160,11 @@ class SparkFrame:
                 df.unpersist()
 
     def write(self, path: str, *, overwrite: bool = False) -> None:
-        store = writable_store(self.spark, path)
+        text, store = output_format(path), writable_store(self.spark, path)
         inputs = self.inputs if store.exists(path) else ()
         with replacing(store, path, overwrite, inputs) as draft, input_errors():
-            if is_csv(path):
-                self._write_csv(store, draft)
+            if text is not None:
+                self._write_text(store, draft, text)
             else:
                 self._write_parquet(store, draft)
 
@@ -177,18 +187,25 @@ class SparkFrame:
     def _write_parquet(self, store: Store, path: str) -> None:
         write_parquet_folder(self.df, store, path)
 
-    def _write_csv(self, store: Store, path: str) -> None:
-        """Executors write the lines, and the store joins their files."""
+    def _write_text(self, store: Store, path: str, text: TextFormat) -> None:
+        """Executors write blocks of lines, and the store joins their files.
+
+        Spark puts a separator after each block, so each is given without its last byte. That is a
+        line feed, or the zero with which an empty part of a gzip file ends.
+        """
+        ending = text.pack(b"")
 
         def render(table: pa.Table) -> pa.Table:
-            blocks = [csv_rows(table.slice(start, 4096)) for start in range(0, len(table), 4096)]
-            return pa.table({"lines": pa.array([block[:-1] for block in blocks], pa.string())})
+            runs = (table.slice(start, 4096) for start in range(0, len(table), 4096))
+            blocks = [(text.pack(text.lines(run)) + ending)[:-1] for run in runs]
+            return pa.table({"block": pa.array(blocks, pa.binary())})
 
         folder = f"{path}.parts"
         try:
-            lines = self.map(render, pa.schema([("lines", pa.string())])).df
-            parts = write_lines(lines, store, folder)
-            store.concatenate(path, csv_header(self.schema.names), parts)
+            blocks = self.map(render, pa.schema([("block", pa.binary())])).df
+            lines = blocks.select(F.col("block").cast("string"))
+            parts = write_lines(lines, store, folder, (ending or b"\n")[-1:].decode())
+            store.concatenate(path, text.header(self.schema.names), parts)
         finally:
             with suppress(OSError):
                 store.delete(folder)

@@ -13,6 +13,7 @@ from mlh_spark.model.nodes import key_names
 from mlh_spark.model.scoring import Find, NodeFinder, known_columns
 
 OWN = "__mlh_"  # begins the name of each column that is added for the joins
+ORDER = f"{OWN}order"
 
 
 def map_joined(
@@ -50,6 +51,8 @@ def map_joined(
     keyed = rows.map(with_keys, pa.schema([*rows.schema, *((k, pa.string()) for k in key_columns)]))
     positions = bridge.positions(len(names))
     joined, columns = keyed.df.toDF(*positions, *key_columns), []
+    if rows.has_row_order:
+        joined = joined.withColumn(ORDER, F.monotonically_increasing_id())
     for tree, own, more in zip(trees, keys, found, strict=True):
         levels: list[str] = []
         for number, level in enumerate(tree.levels, tree.first_level + 1):
@@ -60,6 +63,7 @@ def map_joined(
             )
             joined = joined.join(of_level, list(on.values()), "left")
         columns += [F.coalesce(*levels)[name].alias(alias) for name, alias in more.items()]
+    joined = joined.orderBy(ORDER) if rows.has_row_order else joined
     matched = joined.select(*positions, *key_columns, *columns)
     matched = matched.toDF(*names, *matched.columns[len(names) :])
     return SparkFrame(matched, conventions, rows.notes, origin=rows).map(with_nodes, schema)

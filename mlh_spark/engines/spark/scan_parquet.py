@@ -12,6 +12,7 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from mlh_spark.arrays.times import TICKS_A_SECOND
 from mlh_spark.engines.spark import bridge
 from mlh_spark.engines.spark.scan_paths import read_by_folders, read_exactly
 from mlh_spark.io.data_file import NULL_PARTITION, is_partition, unescape
@@ -65,6 +66,9 @@ def _scan(
     first = next(iter(parts.values()))
     assert isinstance(first.layout, Parquet)
     stored = _stored_fields(first.layout)
+    for field in first.layout.schema:
+        if pa.types.is_duration(field.type):  # Spark would take any unit for microseconds
+            stored[field.name] = T.StructField(field.name, T.LongType())
     fields = [stored[name] for name in first.spelling.values()]
     fields += [T.StructField(name, T.StringType()) for name in inner.names]
     options = {"basePath": inner.base} if inner.names else {"recursiveFileLookup": "true"}
@@ -80,6 +84,8 @@ def _scan(
             return F.lit(first.constants.get(field.name)).cast(bridge.spark_type(field))
         own = first.layout.schema.field(first.spelling[field.name])
         values = bridge.quoted(own.name)
+        if pa.types.is_duration(own.type):
+            return _from_ticks(values, own.type.unit)
         if _in_nanoseconds(own.type):
             return _from_nanoseconds(values, own.type).cast(bridge.spark_type(field))
         return values if own.type == field.type else values.cast(bridge.spark_type(field))
@@ -116,7 +122,17 @@ def _in_nanoseconds(kind: pa.DataType) -> bool:
 
 
 def _from_nanoseconds(values: Column, kind: pa.DataType) -> Column:
-    micros = F.call_function("div", values, F.lit(1000))
     if kind.tz is not None:
-        return F.timestamp_micros(micros)
-    return F.expr("TIMESTAMP_NTZ '1970-01-01'") + micros * F.expr("INTERVAL '0.000001' SECOND")
+        return F.timestamp_micros(_microseconds(values, "ns"))
+    return F.expr("TIMESTAMP_NTZ '1970-01-01'") + _from_ticks(values, "ns")
+
+
+def _from_ticks(ticks: Column, unit: str) -> Column:
+    interval = _microseconds(ticks, unit) * F.expr("INTERVAL '0.000001' SECOND")
+    return interval.cast(T.DayTimeIntervalType())
+
+
+def _microseconds(ticks: Column, unit: str) -> Column:
+    if unit == "ns":
+        return F.call_function("div", ticks, F.lit(1000))
+    return ticks * (TICKS_A_SECOND["us"] // TICKS_A_SECOND[unit])
