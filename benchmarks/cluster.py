@@ -8,7 +8,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from urllib.request import ProxyHandler, build_opener
@@ -22,21 +22,29 @@ STOP_SECONDS = 30
 
 
 @contextmanager
-def standalone_cluster(worker_memory: str = "1g") -> Iterator[str]:
-    """Start a master and two workers of one core each, yield the master's URL, and stop them."""
+def standalone_cluster(
+    worker_memory: str = "1g",
+    workers: int = WORKERS,
+    cores: int = 1,
+    worker_prefix: Sequence[str] = (),
+) -> Iterator[str]:
+    """Start a master and its workers, yield the master's URL, and stop them.
+
+    `worker_prefix` is a command that runs each worker, such as `unshare`.
+    """
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="mlh-cluster-")))
-        port, page = _free_ports(2)
+        port, page = free_ports(2)
         url = f"spark://{HOST}:{port}"
         master = ["master.Master", "--port", str(port), "--webui-port", str(page)]
         daemons = [stack.enter_context(_daemon(master, folder / "master"))]
         _wait(lambda: _live_workers(page) is not None, daemons, folder)
-        for number in range(WORKERS):
+        for number in range(workers):
             home = folder / f"worker{number}"
             worker = ["worker.Worker", "--webui-port", "0", "--work-dir", str(home / "work")]
-            worker += ["--cores", "1", "--memory", worker_memory, url]
-            daemons.append(stack.enter_context(_daemon(worker, home)))
-        _wait(lambda: _live_workers(page) == WORKERS, daemons, folder)
+            worker += ["--cores", str(cores), "--memory", worker_memory, url]
+            daemons.append(stack.enter_context(_daemon(worker, home, worker_prefix)))
+        _wait(lambda: _live_workers(page) == workers, daemons, folder)
         yield url
 
 
@@ -84,7 +92,9 @@ def process_group(command: list[str], **options: object) -> Iterator[subprocess.
 
 
 @contextmanager
-def _daemon(arguments: list[str], home: Path) -> Iterator[subprocess.Popen]:
+def _daemon(
+    arguments: list[str], home: Path, prefix: Sequence[str] = ()
+) -> Iterator[subprocess.Popen]:
     home.mkdir()
     role, *flags = arguments
     command = [_program("spark-class"), f"org.apache.spark.deploy.{role}", "--host", HOST, *flags]
@@ -95,7 +105,9 @@ def _daemon(arguments: list[str], home: Path) -> Iterator[subprocess.Popen]:
     }
     with (
         open(home / "log", "wb") as log,
-        process_group(command, env=settings, cwd=home, stdout=log, stderr=log) as process,
+        process_group(
+            [*prefix, *command], env=settings, cwd=home, stdout=log, stderr=log
+        ) as process,
     ):
         yield process
 
@@ -104,7 +116,7 @@ def _program(name: str) -> str:
     return str(Path(_find_spark_home(), "bin", name))
 
 
-def _free_ports(count: int) -> list[int]:
+def free_ports(count: int) -> list[int]:
     with ExitStack() as stack:
         servers = [stack.enter_context(socket.create_server((HOST, 0))) for _ in range(count)]
         return [server.getsockname()[1] for server in servers]
