@@ -1,7 +1,7 @@
-"""`Forecast` for one row. NumPy takes a microsecond a call, so this makes only two of them."""
+"""`Forecast` for one row. NumPy takes a microsecond a call, so this makes few of them."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import lru_cache
+from functools import cache, lru_cache
 from math import ceil, exp, hypot, log2, sqrt
 from typing import NamedTuple
 
@@ -10,12 +10,14 @@ import numpy as np
 from mlh_spark.core.families import MAX_EXPONENT
 from mlh_spark.core.families.binomial import MAX_SD, MIN_SD, normal_rule
 from mlh_spark.encoding.covariates import UNSEEN
+from mlh_spark.formula.design import INTERCEPT
 from mlh_spark.formula.terms import Variable
 from mlh_spark.model.average_category import FactoredColumns
 from mlh_spark.model.predictions import Predictor
 from mlh_spark.serving.posterior_table import PosteriorTable
 
 CACHED_PATTERNS = 2**14  # combinations of categories
+_LARGEST_EXPONENT = 709.0  # past it, `exp` raises an error
 _FEW = 40  # up to this many numbers, Python's own arithmetic is quicker than NumPy's
 
 Slots = Mapping[tuple[Variable, int | None], int]
@@ -54,9 +56,9 @@ class SparseRow(NamedTuple):
 class CategoryPattern(NamedTuple):
     """All of a row's design that follows from its categories."""
 
+    total: np.ndarray | None  # the sum of the fixed columns' rows, if they need no number
     fixed: SparseRow
     random: SparseRow
-    direction: list[float] | None  # z in the solver's coordinates, if it needs no number
     spreads: list[tuple[SparseRow, np.ndarray]]  # a `CategorySpread` for each unseen category
 
 
@@ -67,14 +69,14 @@ class RowForecaster:
         self._fixed, self._random = predictor.factored_columns()
         self._spreads = predictor.average.spreads if predictor.average else {}
         self._table, self._basis = table, fitted.random_basis
-        self._trees = [
-            (tree.first, tree.unseen.tolist(), len(tree.unseen) - 1) for tree in table.trees
-        ]
+        self._intercepts = (
+            fitted.encoding.hierarchy.columns == [INTERCEPT] and self._basis[0, 0] == 1
+        )
         self._deviate = predictor.options.deviate
         self._mean, average = _LINKS[fitted.family.link_name]
         self._average = average if fitted.averaged else None
         self._clip = fitted.family.clip
-        self._lowest, self._highest = self._clip(np.array([-np.inf, np.inf])).tolist()
+        self._limits: list[float] = self._clip(np.array([-np.inf, np.inf])).tolist()
         self._pattern = lru_cache(CACHED_PATTERNS)(self._make_pattern)
 
     def rates(
@@ -82,49 +84,58 @@ class RowForecaster:
         places: tuple[int, ...],
         numbers: Sequence[float],
         offset: float,
-        found: Sequence[tuple[int, int, int]],
+        blocks: list[int],
     ) -> Rates:
-        """The prediction and its interval. `found` has `NodeLookup.find`'s answer in each tree."""
-        fixed, random, z, spreads = self._pattern(places)
-        if z is None:
-            z = np.dot(random.at(numbers), self._basis).tolist()
-        table, q = self._table, len(z)
-        rows, weights = fixed.columns.copy(), fixed.at(numbers)
-        for (first, unseen, levels), (node, known, named) in zip(self._trees, found):  # noqa: B905
-            rows += range(first + node * q, first + node * q + q)
-            weights += z
-            if known < levels:
-                rows += range(unseen[known][named], unseen[known][named] + q)
-                weights += z
-        total = np.array(weights).dot(table.rows.take(rows, 0))
+        """The prediction and its interval. `blocks` are the first rows of the trees' blocks."""
+        total, fixed, random, spreads = self._pattern(places)
+        table, rows = self._table, self._table.rows
+        if total is None:
+            total = np.array(fixed.at(numbers)).dot(rows.take(fixed.columns, 0))
+        if self._intercepts:
+            for start in blocks:
+                total = total + rows[start]
+            own = total.item(1)
+        else:
+            z = np.array(random.at(numbers)).dot(self._basis)
+            q = len(z)
+            block = rows[blocks[0] : blocks[0] + q]
+            for start in blocks[1:]:
+                block = block + rows[start : start + q]
+            total = total + z.dot(block)
+            own = float(z.dot(total[table.own]))
+
         if len(total) <= _FEW:
             sums = total.tolist()
-            shared, lever = hypot(*sums[table.draws]) ** 2, hypot(*sums[table.lever]) ** 2
+            centre, shared, lever = sums[0], hypot(*sums[table.draws]), hypot(*sums[table.lever])
+            shared, lever = shared * shared, lever * lever
         else:
-            sums, draws, levers = total[: 1 + q].tolist(), total[table.draws], total[table.lever]
+            centre, draws, levers = total.item(0), total[table.draws], total[table.lever]
             shared, lever = float(draws.dot(draws)), float(levers.dot(levers))
-        own = sums[1] * z[0] if q == 1 else sum(map(float.__mul__, sums[table.own], z))
-        centre, effects = sums[0] + offset, own + shared if own > 0 else shared
+        centre += offset
+        effects = own + shared if own > 0 else shared
         for columns, loading in spreads:
-            lever += hypot(*np.dot(columns.at(numbers), loading).tolist()) ** 2
+            spread = np.dot(columns.at(numbers), loading)
+            lever += float(spread.dot(spread))
 
         mean, reach = self._mean, self._deviate * sqrt(effects + lever)
         prediction = self._average(centre, effects) if self._average else mean(centre)
-        rates = prediction, mean(centre - reach), mean(centre + reach)
-        if self._lowest < min(rates) and max(rates) < self._highest:
-            return rates
-        return tuple(self._clip(np.array(rates)).tolist())
+        lower, upper = mean(centre - reach), mean(centre + reach)
+        lowest, highest = self._limits
+        if lowest < prediction < highest and lowest < lower and upper < highest:
+            return prediction, lower, upper
+        return tuple(self._clip(np.array([prediction, lower, upper])).tolist())
 
     def _make_pattern(self, places: tuple[int, ...]) -> CategoryPattern:
         known, slots = dict(zip(self._factors, places, strict=True)), self._slots
         random = SparseRow.of(self._random, known, slots, dense=True)
-        direction = None if random.products else np.dot(random.weights, self._basis).tolist()
+        fixed = SparseRow.of(self._fixed, known, slots)
+        total = None if fixed.products else fixed.weights @ self._table.rows[fixed.columns]
         spreads = [
             (SparseRow.of(columns, known, slots, dense=True), loading)
             for variable, (columns, loading) in self._spreads.items()
             if known[variable] == UNSEEN
         ]
-        return CategoryPattern(SparseRow.of(self._fixed, known, slots), random, direction, spreads)
+        return CategoryPattern(total, fixed, random, spreads)
 
 
 def _bounded_exp(value: float) -> float:
@@ -140,18 +151,20 @@ def _average_logistic(centre: float, variance: float) -> float:
     """`Binomial.average_mean`, by the same rule."""
     low, sd, average = -abs(centre), sqrt(variance), 0.0
     tilted = low + variance / 2
-    middle = -low - variance if tilted < 0 else low
-    for point, weight in _rule(ceil(log2(min(max(sd, MIN_SD), MAX_SD)))):
-        against = -middle - point * sd
-        average += weight / (1 + exp(against if against < MAX_EXPONENT else MAX_EXPONENT))
+    start = low + variance if tilted < 0 else -low
+    grade = MIN_SD if sd <= MIN_SD else 1 if sd <= 1 else 2 ** ceil(log2(min(sd, MAX_SD)))
+    for point, weight in _rule(grade):
+        log_odds_against = start - point * sd
+        if log_odds_against < _LARGEST_EXPONENT:
+            average += weight / (1.0 + exp(log_odds_against))
     if tilted < 0:
         average *= exp(tilted)
     return 1 - average if centre > 0 else average
 
 
-@lru_cache
-def _rule(grade: int) -> list[tuple[float, float]]:
-    return list(zip(*(part.tolist() for part in normal_rule(2.0**grade)), strict=True))
+@cache
+def _rule(sd: float) -> list[tuple[float, float]]:
+    return list(zip(*(part.tolist() for part in normal_rule(sd)), strict=True))
 
 
 # For each link, `Family.mean` and `Family.average_mean` of single numbers.

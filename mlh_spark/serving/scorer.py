@@ -81,6 +81,11 @@ class Scorer:
         self._covariates = RowCovariates(readers)
         table = PosteriorTable.of(fitted, self._finder)
         self._forecaster = RowForecaster(predictor, table, self._covariates.slots)
+        self._block = len(fitted.random_basis)
+        self._searches = [
+            (tree.find, tree.levels, first, unseen.tolist())
+            for tree, (first, unseen) in zip(self._trees, table.trees, strict=True)
+        ]
         self._spelling = lru_cache(64)(partial(_spelling, self.columns))
         self._lock, self._unseen_rows, self._warned = Lock(), 0, set[str]()
 
@@ -159,17 +164,23 @@ class Scorer:
         return scores
 
     def _score(self, row: Row) -> RowScore:
-        covariates, found, depth = self._covariates, [], 0
-        for tree in self._trees:
-            found.append(match := tree.find(row))
-            depth += match[1]
-        places: Any = tuple([read(row[name]) for name, read in covariates.categories])
+        covariates, blocks, depth = self._covariates, [], 0
+        for find, levels, first, unseen in self._searches:
+            node, known, named = find(row)
+            depth += known
+            blocks.append(first + node * self._block)
+            if known < levels:
+                blocks.append(unseen[known][named])
+        places: Any = ()
+        for name, read in covariates.categories:
+            places += (read(row[name]),)
         numbers = covariates.numbers(row) if covariates.has_numbers else _NO_NUMBERS
         if numbers is None or None in places:
             return RowScore(None, None, None, depth)
         if UNSEEN in places and not self._fall_back(1, row, places):
             return RowScore(None, None, None, depth)
-        return _as_score((*self._forecaster.rates(places, *numbers, found), depth))
+        prediction, lower, upper = self._forecaster.rates(places, numbers[0], numbers[1], blocks)
+        return _as_score((prediction, lower, upper, depth))
 
     def _score_part(self, rows: Sequence[Row]) -> list[RowScore]:
         if len(rows) >= SMALL_BATCH:
