@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from mlh_spark.errors import InputError
 
 if TYPE_CHECKING:
+    from mlh_spark.api.compare import compare
     from mlh_spark.api.fit import fit
     from mlh_spark.api.model import Model, load
     from mlh_spark.api.shrink import shrink
@@ -20,6 +21,7 @@ __version__ = "0.1.0"
 
 # Imported on first use, so that executors and `mlh --help` load only what they need.
 _HOMES = {
+    "compare": "mlh_spark.api.compare",
     "fit": "mlh_spark.api.fit",
     "load": "mlh_spark.api.model",
     "Model": "mlh_spark.api.model",
@@ -28,7 +30,7 @@ _HOMES = {
     "tables": "mlh_spark.api.tables",
 }
 
-__all__ = ["InputError", "Model", "ReadOptions", "fit", "load", "shrink", "tables"]
+__all__ = ["InputError", "Model", "ReadOptions", "compare", "fit", "load", "shrink", "tables"]
 
 
 def __getattr__(name: str) -> Any:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from mlh_spark.api.diagnostics import with_dispersion
 from mlh_spark.api.model import Model
 from mlh_spark.api.problem import problem_for
 from mlh_spark.core.convergence import SweepRequest
@@ -179,7 +180,8 @@ def fit_frame(
         tolerance = NODE_TOLERANCE * np.sqrt(forest.statistics.nodes[1:].sum())
         request = SweepRequest(layout.point(*estimate.parameters), estimate.rule, tolerance)
         nodes = forest.nodes(request, estimate.residual_variance or 1.0)
-    return Model(NodeStore(fitted, nodes, session_of(frame)))
+        store = NodeStore(fitted, nodes, session_of(frame))
+        return Model(with_dispersion(store, data.tally) if data.tally is not None else store)
 
 
 def _fitted(
@@ -208,7 +210,7 @@ def _fitted(
         shape=estimate.shape,
         averaged=isinstance(estimate.rule, MomentMatched),
         warnings=warnings,
-        diagnostics=estimate.diagnostics | _for_inference(problem, estimate),
+        diagnostics=estimate.diagnostics | _for_inference(data, problem, estimate),
         fixed_basis=data.forest.coordinates.fixed,
         random_basis=data.forest.coordinates.random,
         beta=beta,
@@ -218,8 +220,13 @@ def _fitted(
     )
 
 
-def _for_inference(problem: Problem, estimate: Estimate) -> dict[str, Any]:
-    """What AIC and a later profile need to know of the fit."""
+def _for_inference(data: Planned, problem: Problem, estimate: Estimate) -> dict[str, Any]:
+    """What AIC, `compare` and a later profile need to know of the fit."""
     scales = sum(each is not None for each in (estimate.residual_variance, estimate.shape))
     count = len(problem.flat) + len(problem.layout) + scales
-    return {"parameters": count, "seed": int(problem.options.seed)}
+    return {
+        "parameters": count,
+        "sample_size": float(data.prepared.sample_size),
+        "response_sd": float(data.prepared.response_sd),
+        "seed": int(problem.options.seed),
+    }

@@ -7,6 +7,7 @@ from contextlib import suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+from mlh_spark.api.analysis import ModelAnalysis
 from mlh_spark.api.evaluate import evaluate_frame
 from mlh_spark.api.predict import ScoringJob
 from mlh_spark.api.rank import rank_frame
@@ -36,7 +37,7 @@ log = logging.getLogger(__name__)
 MOST_REPLACEMENTS = 3  # of a model while it is being opened
 
 
-class Model:
+class Model(ModelAnalysis):
     """A fitted multilevel model. Get one from `fit` or `load`.
 
     Parameters
@@ -396,7 +397,7 @@ class Model:
         path : path
             Where to write. The name ends in `.html`.
         data : path, or a pandas, Arrow or Spark frame, optional
-            Rows with the response. They add the loss and a calibration plot.
+            Rows with the response. They add the loss, a calibration plot and plots of residuals.
         bad_rows : {"fail", "drop"}
             An impossible value in `data` raises an error, or its row is left out.
         overwrite : bool
@@ -412,6 +413,7 @@ class Model:
         InputError
             If the path is taken or is not an HTML file's, or if `evaluate` refuses the data.
         """
+        from mlh_spark.api.diagnostics import residual_sample
         from mlh_spark.report.page import report_page
 
         path, frame = os.fspath(path), None if data is None else open_frame(data)
@@ -420,8 +422,9 @@ class Model:
             raise InputError(f"a report is an HTML page, so its name ends in .html, not {path!r}")
         check_target(store, path, overwrite, inputs)
         evaluation = None if frame is None else self.evaluate(frame, bad_rows=bad_rows)
+        residuals = None if frame is None else residual_sample(self.nodes, frame)
         log.info("drawing the report")
-        page = report_page(self.fitted, self.nodes.frame(), evaluation)
+        page = report_page(self.fitted, self.nodes.frame(), evaluation, residuals)
         with replacing(store, path, overwrite, inputs) as draft:
             store.write_bytes(draft, page.encode())
         return evaluation["warnings"] if evaluation else []

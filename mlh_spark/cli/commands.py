@@ -9,6 +9,7 @@ COMMANDS = (
     "fit",
     "summary",
     "effects",
+    "compare",
     "predict",
     "evaluate",
     "rank",

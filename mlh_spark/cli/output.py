@@ -7,11 +7,14 @@ import sys
 import time
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from mlh_spark.messages import warn
+
+if TYPE_CHECKING:
+    from rich.text import Text
 
 _package_log = logging.getLogger("mlh_spark")
 
@@ -72,14 +75,17 @@ class _Reporter(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         message = record.getMessage()
         if record.levelno < logging.WARNING:
-            self.progress(f"[{time.monotonic() - self._start:6.1f}s] {message}")
+            self.progress(message)
         elif message not in self._warned:
             self._warned.add(message)
             self.clear()
             click.echo(f"warning: {message}", err=True)
 
-    def progress(self, line: str) -> None:
-        click.echo(line, err=True)
+    def progress(self, message: str) -> None:
+        click.echo(self.timed(message), err=True)
+
+    def timed(self, message: str) -> str:
+        return f"[{time.monotonic() - self._start:6.1f}s] {message}"
 
     def clear(self) -> None:
         """Make way for other output."""
@@ -89,15 +95,21 @@ class _LiveReporter(_Reporter):
     """On a terminal: a spinner beside the current step, in place of the steps before it."""
 
     _status: Any = None
+    _message = ""
 
-    def progress(self, line: str) -> None:
+    def progress(self, message: str) -> None:
         from rich.console import Console
+
+        self._message = message
+        if self._status is None:
+            self._status = Console(stderr=True).status(self)
+            self._status.start()
+
+    def __rich__(self) -> "Text":
+        """Called for each frame of the spinner, so the clock runs through a long step."""
         from rich.text import Text
 
-        if self._status is None:
-            self._status = Console(stderr=True).status(Text(line))
-            self._status.start()
-        self._status.update(Text(line))
+        return Text(self.timed(self._message))
 
     def clear(self) -> None:
         if self._status is not None:

@@ -40,6 +40,8 @@ class Prepared:
     response_mean: float  # of one trial
     fixed_qr: np.ndarray  # (p, p) upper triangular R with R'R = X'WX / ΣW; positive diagonal
     random_qr: np.ndarray  # (q, q) likewise; a zero row where levels' terms are collinear
+    response_sd: float = 0.0
+    sample_size: float = 0.0  # the rows by their weights, unless those are proportions' trials
     offset_mean: float = 0.0
     log_precision: float = 0.0  # Σ weight · log precision
     leaves: tuple[int, ...] = ()  # with several trees, about how many distinct paths each has
@@ -79,6 +81,8 @@ def prepare(tally: Frame, spec: Specification, trees: Trees | None = None) -> Pr
         patterns=totals.patterns,
         warnings=list(dict.fromkeys(warnings + totals.problems.warnings() + reduced.warnings)),
         response_mean=totals.response.mean,
+        response_sd=(totals.response.squares / totals.response.weight) ** 0.5,
+        sample_size=totals.rows if spec.is_binary and totals.grouped else totals.weight,
         fixed_qr=reduced.fixed_qr,
         random_qr=reduced.random_qr,
         offset_mean=totals.offsets.total / totals.response.weight,

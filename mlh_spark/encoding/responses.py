@@ -63,6 +63,17 @@ def read_responses(
     return Responses(response, trials, weight)
 
 
+def read_trials(validator: RowValidator, spec: Specification) -> np.ndarray:
+    """Each row's binomial trials, without its response where that is possible; else 1."""
+    if spec.trials is not None:
+        return _counts(validator, spec.trials)
+    if len(spec.parsed.response) == 2:
+        return _successes(validator, spec)[1]
+    if not spec.is_binary or spec.weights is None:
+        return np.ones(validator.size)
+    return _counts(validator, spec.weights, "the weights of a binary response are its trials")
+
+
 def synonyms(label: str) -> tuple[str, ...]:
     """The spellings of yes or of no, in lower case, if the label is one; else nothing."""
     return next((words for words in (YES, NO) if label.lower() in words), ())

@@ -54,6 +54,8 @@ class RowStatistics:
     problems: RowProblems
     input_rows: int
     rows: int
+    weight: float  # of those rows
+    grouped: bool  # whether any of them has several trials
     patterns: int  # a pattern counts once for each table that has it
     depth: np.ndarray  # (trees,) of the longest path
     paths: list[np.ndarray]  # with several trees, a sketch of each one's distinct paths
@@ -68,6 +70,8 @@ class RowStatistics:
             problems=self.problems.merge(other.problems),
             input_rows=self.input_rows + other.input_rows,
             rows=self.rows + other.rows,
+            weight=self.weight + other.weight,
+            grouped=self.grouped or other.grouped,
             patterns=self.patterns + other.patterns,
             depth=np.maximum(self.depth, other.depth),
             paths=list(map(np.minimum, self.paths, other.paths)),
@@ -108,6 +112,8 @@ def row_statistics(encoding: Encoding, conventions: Conventions, table: pa.Table
         problems=validator.problems,
         input_rows=int(validator.count.sum()),
         rows=int(validator.count[rows].sum()),
+        weight=float(weight.sum()),
+        grouped=bool(trials.max(initial=1) > 1),
         patterns=len(patterns),
         depth=np.array(depth),
         paths=[path_sketch(keys, tree, rows) for tree in trees if encoding.crossed],

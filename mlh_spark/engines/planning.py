@@ -28,6 +28,7 @@ class Planned(NamedTuple):
     forest: Plan
     plan: str | None  # None on the local engine
     task_cells: Callable[[], Cells] | None  # fetches all the cells, if they fit one task
+    tally: Frame | None = None  # the distinct rows, with their counts
 
 
 @contextmanager
@@ -46,7 +47,7 @@ def planned(
 
             result = Planned(*plan_on_spark(tally, spec, method, plan, seed))
         try:
-            yield result
+            yield result._replace(tally=tally)
         finally:
             result.forest.release()
     finally:

@@ -3,8 +3,50 @@
 import math
 from itertools import combinations
 
+from mlh_spark.errors import InputError
 from mlh_spark.methods.parameter_keys import ParameterKey
 from mlh_spark.model.fitted import Fitted
+
+
+def check_maximum_likelihood(fitted: Fitted, name: str) -> None:
+    """Refuse a model whose estimates do not maximise a likelihood."""
+    gaussian = fitted.residual_variance is not None
+    if fitted.method not in (("reml", "ml", "kf") if gaussian else ("ep", "ml")):
+        raise InputError(
+            f"{name} was fitted by method {fitted.method}, which does not maximise a likelihood; "
+            f"fit it with --method {'ml' if gaussian else 'ep'}"
+        )
+    if not fitted.converged or fitted.log_likelihood is None:
+        raise InputError(f"{name} did not converge, so its likelihood is not a maximum")
+
+
+def likelihood_error(fitted: Fitted) -> float:
+    """The likely size of the numerical error in the log-likelihood."""
+    integration = fitted.diagnostics.get("details", {}).get("integration_error")
+    return float(fitted.diagnostics.get("log_likelihood_error") or integration or 0.0)
+
+
+def response_difference(one: Fitted, other: Fitted) -> str | None:
+    """How the rows or responses of two fits differ, as far as their totals show."""
+    if one.rows != other.rows:
+        return (
+            f"they were fitted to different rows ({one.rows:,} and {other.rows:,}); a row with a "
+            "missing value is left out only by a model that reads it, so remove such rows first"
+        )
+    sizes = sample_size(one), sample_size(other)
+    if sizes[0] and sizes[1] and not math.isclose(sizes[0], sizes[1], rel_tol=1e-9):
+        return "their rows have different weights"
+    if one.encoding.spec.precision != other.encoding.spec.precision:  # their totals are unlike
+        names = [each.encoding.spec.parsed.response[0].name for each in (one, other)]
+        return None if names[0] == names[1] else "they were fitted to different responses"
+    spreads = [each.diagnostics.get("response_sd") for each in (one, other)]
+    scale = max(math.sqrt(each.residual_variance or 0) for each in (one, other))
+    if not math.isclose(one.mean_response, other.mean_response, rel_tol=1e-9, abs_tol=1e-9 * scale):
+        means = f"{one.mean_response:.6g} and {other.mean_response:.6g}"
+        return f"they were fitted to different responses or rows (the means are {means})"
+    if spreads[0] and spreads[1] and not math.isclose(spreads[0], spreads[1], rel_tol=1e-6):
+        return "they were fitted to different responses or rows (the spreads differ)"
+    return None
 
 
 def parameter_count(fitted: Fitted) -> int | None:

@@ -1,6 +1,7 @@
 """The summary of a fit, as JSON values."""
 
 import math
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,7 @@ class Summary(dict[str, Any]):
             bic=bic(fitted),
             residual_sd=None if variance is None else math.sqrt(variance),
             shape=fitted.shape,
+            dispersion=copy(fitted.diagnostics.get("dispersion")),
             warnings=[worded(warning) for warning in fitted.warnings],
             fixed=[{"term": t, "estimate": float(b), "std_error": float(s)} for t, b, s in fixed],
             references=fitted.encoding.references,

@@ -79,6 +79,8 @@ def _facts(summary: Mapping[str, Any], link: str) -> list[tuple[str, str]]:
     ]
     if summary.get("shape") is not None:
         facts.append(("Shape", format_value(summary["shape"])))
+    if (test := summary["dispersion"]) and test["ratio"] is not None:
+        facts.append(("Dispersion", f"{test['ratio']:.3g}  (p {format_p_value(test['p_value'])})"))
     if summary["log_likelihood"] is not None:
         kind = "Restricted log-likelihood" if summary["method"] == "reml" else "Log-likelihood"
         known = [key for key in ("aic", "bic") if summary[key] is not None]

@@ -35,8 +35,7 @@ class Smoothing(NamedTuple):
 
     @property
     def dot(self) -> float:
-        """A marker's area, smaller the more there are."""
-        return float(np.clip(300 / np.sqrt(len(self.size)), 7, 30))
+        return _dot(len(self.size))
 
 
 def figure(size: tuple[float, float], *panels: Callable[[Axes], None]) -> Figure:
@@ -92,13 +91,47 @@ def calibration(
     )
     reach = 1.96 * rmse * np.sqrt(family.variance(predicted) / weight)
     low, high = predicted - reach, predicted + reach
-    if family.name != "gaussian":
-        low, high = np.maximum(low, 0), np.minimum(high, 1 if family.name == "binomial" else np.inf)
+    if family.support != "real":
+        low, high = (
+            np.maximum(low, 0),
+            np.minimum(high, 1 if family.support == "proportion" else np.inf),
+        )
     axes.fill_between(predicted, low, high, color=INTERVAL, alpha=0.4, lw=0, label="95% by chance")
     axes.plot(predicted, predicted, "--", color=OBSERVED, linewidth=1, label="calibrated")
     axes.plot(predicted, observed, "o", color=POSTERIOR, label="observed")
     axes.set(xlabel=f"predicted {family.mean_name}", ylabel=f"observed {family.mean_name}")
     _legend(axes)
+
+
+def residuals_by_prediction(
+    family: Family, prediction: np.ndarray, residual: np.ndarray, axes: Axes
+) -> None:
+    """With the mean of each of some equal groups, which shows a bend that the dots hide."""
+    axes.scatter(prediction, residual, _dot(len(residual)), INTERVAL, linewidths=0, label="row")
+    axes.axhline(0, color=OBSERVED, linestyle="--", linewidth=1)
+    edges = np.unique(np.quantile(prediction, np.linspace(0, 1, min(len(residual) // 25, 15) + 1)))
+    group = np.searchsorted(edges[1:-1], prediction)
+    count = np.bincount(group)
+    means = (
+        np.bincount(group, each)[count > 0] / count[count > 0] for each in (prediction, residual)
+    )
+    axes.plot(*means, "o-", color=POSTERIOR, markersize=4, label="mean of a group")
+    if family.support != "real" and 0 < 30 * prediction.min() < prediction.max():
+        axes.set_xscale("log")
+    axes.set(xlabel=f"predicted {family.mean_name}", ylabel="quantile residual")
+    _legend(axes)
+
+
+def normal_quantiles(values: np.ndarray, label: str, axes: Axes) -> None:
+    """A Q-Q plot against the standard normal, with each point's own 95% range."""
+    from scipy.special import betaincinv, ndtri
+
+    rank = np.arange(1, len(values) + 1)
+    low, middle, high = (ndtri(betaincinv(rank, rank[::-1], p)) for p in (0.025, 0.5, 0.975))
+    axes.fill_between(middle, low, high, color=INTERVAL, alpha=0.4, linewidth=0)
+    axes.plot(middle, middle, "--", color=OBSERVED, linewidth=1)
+    axes.scatter(middle, np.sort(values), _dot(len(values)) / 2, POSTERIOR, linewidths=0, zorder=3)
+    axes.set(xlabel="normal quantile", ylabel=label)
 
 
 def steps(lengths: Sequence[float], axes: Axes) -> None:
@@ -126,9 +159,14 @@ def grid(sds: np.ndarray, scores: np.ndarray, axes: Axes) -> None:
     axes.set(xlabel="sd", ylabel="below the best")
 
 
+def _dot(count: int) -> float:
+    """A marker's area, smaller the more there are."""
+    return float(np.clip(300 / np.sqrt(count), 7, 30))
+
+
 def _rate_scale(axes: Axes, which: str, nodes: Smoothing, values: np.ndarray) -> None:
     """Rare rates get an axis that is logarithmic but for a stretch next to 0."""
-    if nodes.family.name == "gaussian":
+    if nodes.family.support == "real":
         return
     axis = getattr(axes, f"{which}axis")
     if values.max() > 8 * np.median(nodes.smoothed) and np.median(nodes.smoothed) > 0:
@@ -139,7 +177,7 @@ def _rate_scale(axes: Axes, which: str, nodes: Smoothing, values: np.ndarray) ->
         if high < 300 * max(low, linear):  # few powers of ten are in view
             axis.set_ticks([0, *linear * np.outer(10.0 ** np.arange(4), [1, 3]).ravel()])
         axes.set(**{f"{which}lim": (low, high)})
-    scale, sign = (100, "%") if nodes.family.name == "binomial" else (1, "")
+    scale, sign = (100, "%") if nodes.family.support == "proportion" else (1, "")
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{scale * value:g}{sign}"))
 
 

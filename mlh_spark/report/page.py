@@ -1,15 +1,12 @@
 """The report: one HTML page that needs no other file, and whose every list has a limit."""
 
-import base64
-import io
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
-from matplotlib.axes import Axes
 
 from mlh_spark import __version__
 from mlh_spark.encoding.frame import Frame
@@ -19,24 +16,11 @@ from mlh_spark.model.fitted import Fitted
 from mlh_spark.model.scoring import Z_95
 from mlh_spark.model.summary import Summary
 from mlh_spark.report import model_plots as plots
-from mlh_spark.report.node_statistics import (
-    EXTREMES,
-    NodeQuantity,
-    Picks,
-    Rates,
-    has_rates,
-    node_statistics,
-    views,
-)
+from mlh_spark.report.pictures import Picture, picture
+from mlh_spark.report.tree_sections import tree_sections
 
 MAX_ROWS = 40  # of a table of estimates, or a list of warnings
 MAX_COURSES = 12  # parameters whose traces or trajectories are drawn
-DPI = 160
-
-
-class Picture(NamedTuple):
-    caption: str
-    source: str  # a data URI
 
 
 class Gallery(NamedTuple):
@@ -45,10 +29,11 @@ class Gallery(NamedTuple):
     pictures: list[Picture]
 
 
-def report_page(fitted: Fitted, nodes: Frame, evaluation: Evaluation | None) -> str:
-    summary, found = Summary(fitted), node_statistics(fitted, nodes)
-    rates = Rates(fitted, found.spread)
-    extremes = zip(views(fitted), found.extremes, strict=True)
+def report_page(
+    fitted: Fitted, nodes: Frame, evaluation: Evaluation | None, residuals: np.ndarray | None = None
+) -> str:
+    """`residuals` are (2, n): the predictions and quantile residuals of some evaluated rows."""
+    summary = Summary(fitted)
     environment = Environment(
         loader=PackageLoader(__package__, ""),
         autoescape=True,
@@ -67,9 +52,11 @@ def report_page(fitted: Fitted, nodes: Frame, evaluation: Evaluation | None) -> 
         amount=fitted.family.size_name,
         fixed=_coefficients(summary["fixed"]),
         spreads=list(_spreads(summary["levels"])),
-        smoothing=_smoothing(found.sample, rates) if has_rates(fitted) else [],
-        drawn=len(found.sample.size),
-        extremes=[_extremes(view, picks, rates) for view, picks in extremes],
+        unshared=1 - sum({row["tree"]: row["icc"] for row in summary["levels"]}.values()),
+        trees=tree_sections(fitted, nodes),
+        residuals=None
+        if residuals is None or not residuals.size
+        else _residuals(fitted, residuals),
         galleries=list(_galleries(fitted.diagnostics, summary)),
         evaluation=evaluation,
         titles=TITLES,
@@ -98,48 +85,23 @@ def _coefficients(fixed: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
 
 def _spreads(levels: Sequence[dict[str, Any]]) -> Iterator[dict[str, Any]]:
     """A row for each level and term. The level's first row has its share of all the variance."""
-    above = 0.0
+    above: dict[int, float] = {}  # by tree
     for level in levels:
         of_sd = {key[3:]: level[key] for key in ("sd_lower", "sd_upper") if key in level}
         for place, term in enumerate(level["terms"]):
             yield {
                 "level": level["name"],
                 "nodes": level["nodes"],
-                "share": None if place else level["icc"] - above,
+                "share": None if place else level["icc"] - above.get(level["tree"], 0.0),
                 "term": term,
                 "sd": level["sd"][place],
                 "correlations": level["correlation"][place][:place],
             } | _given({key: values[place] for key, values in of_sd.items()})
-        above = level["icc"]
+        above[level["tree"]] = level["icc"]
 
 
 def _given(row: dict[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in row.items() if value is not None}
-
-
-def _smoothing(sample: Picks, rates: Rates) -> list[Picture]:
-    nodes = plots.Smoothing.of(sample, rates)
-    panels = {"Raw against smoothed": plots.raw_against_smoothed}
-    if np.ptp(nodes.size):
-        panels["By the amount of data"] = plots.by_amount
-    return [_picture(name, plots.LARGE, partial(panel, nodes)) for name, panel in panels.items()]
-
-
-def _extremes(view: NodeQuantity, picks: Picks, rates: Rates) -> dict[str, Any]:
-    reach = Z_95 * np.sqrt(picks.variance)
-    value, lower, upper = picks.mean, picks.mean - reach, picks.mean + reach
-    if view.term is None:
-        value, lower, upper = rates.at(value), rates.at(lower), rates.at(upper)
-    paths = [[key for key in row.values() if key is not None] for row in picks.keys.to_pylist()]
-    columns = paths, picks.size, picks.total / picks.size, value, lower, upper
-    nodes = rates.fitted.nodes[view.depth - 1]
-    return {
-        "level": rates.fitted.encoding.levels[view.depth - 1].name,
-        "term": view.term,
-        "rows": list(zip(*columns, strict=True)),
-        "gap_after": EXTREMES,
-        "between": nodes - len(paths),
-    }
 
 
 def _galleries(diagnostics: dict[str, Any], summary: Summary) -> Iterator[Gallery]:
@@ -158,13 +120,13 @@ def _galleries(diagnostics: dict[str, Any], summary: Summary) -> Iterator[Galler
     if points := [p for p in diagnostics.get("grid", ()) if p["log_likelihood"] is not None]:
         tried, scores = (np.array([p[key] for p in points]) for key in ("sd", "log_likelihood"))
         pictures = [
-            _picture(name, plots.SMALL, partial(plots.grid, values, scores))
+            picture(name, plots.SMALL, partial(plots.grid, values, scores))
             for (name, _), values in zip(sds[:MAX_COURSES], tried.T, strict=False)
         ]
         yield Gallery("Tuning grid", "The held-out log-likelihood at each point.", pictures)
     if diagnostics.get("steps"):
-        picture = _picture("Step length", plots.SMALL, partial(plots.steps, diagnostics["steps"]))
-        yield Gallery("Convergence", "How far each step moved the estimates.", [picture])
+        drawn = picture("Step length", plots.SMALL, partial(plots.steps, diagnostics["steps"]))
+        yield Gallery("Convergence", "How far each step moved the estimates.", [drawn])
 
 
 def _courses(
@@ -174,7 +136,7 @@ def _courses(
     parameters = list(enumerate(coefficients + sds))
     chosen = (parameters[len(coefficients) :] + parameters[: len(coefficients)])[:MAX_COURSES]
     return [
-        _picture(name, plots.SMALL, partial(plots.course, runs[..., place], estimate, unit))
+        picture(name, plots.SMALL, partial(plots.course, runs[..., place], estimate, unit))
         for place, (name, estimate) in chosen
     ]
 
@@ -182,15 +144,24 @@ def _courses(
 def _calibration(fitted: Fitted, evaluation: Evaluation) -> Picture:
     curve, noise = evaluation["calibration_curve"], evaluation.get("rmse", 1.0)
     panel = partial(plots.calibration, fitted.family, curve, noise)
-    return _picture("Calibration, in groups of about equal size", plots.LARGE, panel)
+    return picture("Calibration, in groups of about equal size", plots.LARGE, panel)
 
 
-def _picture(caption: str, size: tuple[float, float], panel: Callable[[Axes], None]) -> Picture:
-    content = io.BytesIO()
-    plots.figure(size, panel).savefig(content, format="png", dpi=DPI, metadata={"Software": None})
-    return Picture(
-        caption, "data:image/png;base64," + base64.b64encode(content.getvalue()).decode()
+def _residuals(fitted: Fitted, sample: np.ndarray) -> Gallery:
+    prediction, residual = sample
+    panels = {
+        "Against the prediction": partial(
+            plots.residuals_by_prediction, fitted.family, prediction, residual
+        ),
+        "Q-Q plot": partial(plots.normal_quantiles, residual, "quantile residual"),
+    }
+    note = (
+        f"Randomised quantile residuals of {len(residual):,} rows. Under the model they are "
+        "standard normal, whatever the family. They are narrower on training rows in small "
+        "nodes, and wider on new rows in little-known nodes."
     )
+    pictures = [picture(name, plots.LARGE, panel) for name, panel in panels.items()]
+    return Gallery("Residuals", note, pictures)
 
 
 def _number(value: object, digits: int = 4) -> str:

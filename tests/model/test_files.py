@@ -43,7 +43,8 @@ def test_every_released_format_opens_and_predicts_as_it_did(sample):
     found = model.predict(expected.drop(columns=scores))
     np.testing.assert_allclose(found[scores], expected[scores], rtol=1e-6)
     summary = json.loads((sample / "summary.json").read_text())
-    assert model.summary()["fixed"][1] == pytest.approx(summary["fixed"][1])
+    saved, now = summary["fixed"][1], model.summary()["fixed"][1]
+    assert {key: now[key] for key in saved} == pytest.approx(saved)
     assert model.summary()["levels"][0]["sd"] == pytest.approx(summary["levels"][0]["sd"])
     assert len(model.effects()) >= sum(level["nodes"] for level in summary["levels"])
 

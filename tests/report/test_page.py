@@ -10,6 +10,7 @@ import mlh_spark as mlh
 from mlh_spark.cli.main import main
 from mlh_spark.report.node_statistics import SAMPLE, Rates, node_statistics, views
 from mlh_spark.report.page import report_page
+from mlh_spark.report.tree_sections import tree_sections
 
 
 class Page(HTMLParser):
@@ -37,7 +38,7 @@ def test_the_page_stands_alone_and_has_the_figures(model, held_out, tmp_path, ca
     command = ["report", str(tmp_path / "m"), str(tmp_path / "rows.parquet"), "--out", str(out)]
     assert main(command) == 0
     page = Page(out.read_text(encoding="utf-8"))
-    assert len(page.sources) == 4 and all(url.startswith("data:") for url in page.sources)
+    assert len(page.sources) == 9 and all(url.startswith("data:") for url in page.sources)
     assert f"{model.evaluate(held_out)['log_loss']:.5g}" in page.text
     assert f"{model.summary()['levels'][0]['sd'][1]:.4g}" in page.text
     assert main(command) == 2 and "--overwrite" in capsys.readouterr().err
@@ -45,12 +46,9 @@ def test_the_page_stands_alone_and_has_the_figures(model, held_out, tmp_path, ca
 
 def test_extremes_are_those_of_the_effects(model, in_small_tables):
     in_small_tables()
-    found, effects = node_statistics(model.fitted, model.nodes.frame()), model.effects()
-    assert [(view.depth, view.term) for view in views(model.fitted)] == [
-        (1, None),
-        (2, None),
-        (1, "x"),
-    ]
+    (found,), effects = node_statistics(model.fitted, model.nodes.frame()), model.effects()
+    shown = views(model.fitted, model.fitted.encoding.hierarchy.trees[0])
+    assert [(view.depth, view.term) for view in shown] == [(1, None), (2, None), (1, "x")]
     slopes = effects[effects.term == "x"].sort_values("mean", ascending=False)
     expected, listed = pd.concat([slopes[:5], slopes[-5:]]), found.extremes[-1]
     assert listed.keys["key_0"].to_pylist() == expected.site.tolist()
@@ -63,7 +61,7 @@ def test_extremes_are_those_of_the_effects(model, in_small_tables):
 )
 def test_without_covariates_the_smoothed_rates_are_the_predictions(train, response, family):
     model = mlh.fit(train, f"{response} ~ (1 | site/page)", family)
-    found = node_statistics(model.fitted, model.nodes.frame())
+    (found,) = node_statistics(model.fitted, model.nodes.frame())
     expected = model.predict(found.sample.keys.rename_columns(["site", "page"]))["prediction"]
     smoothed = Rates(model.fitted, found.spread).smoothed(found.sample)
     assert smoothed == pytest.approx(expected.to_numpy(), rel=1e-4)
@@ -119,3 +117,22 @@ def test_what_a_method_adds_is_shown(train, options, heading):
 def test_bare_models(data, file, formula):
     page = page_of(mlh.fit(data / file, formula, "gaussian"))
     assert "Highest and lowest" in page.text and not re.search(r"\b(nan|inf|None)\b", page.text)
+
+
+def test_an_inner_nodes_smoothed_rate_is_of_the_rows_below_it(in_small_tables):
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"site": np.arange(120) // 10, "page": np.arange(120) % 10})
+    rows["n"] = np.where(rows.page == 0, 20_000, 50)  # one page has most of each site's trials
+    effects = rng.normal(size=120) + rng.normal(-2, 0.5, 12)[rows.site]
+    rows["y"] = rng.binomial(rows.n, 1 / (1 + np.exp(-effects)))
+    rows = rows.astype({"site": str, "page": str})
+    rows.loc[rows.page == "9", "page"] = None
+    model = mlh.fit(rows, "y ~ (1 | site/page)", trials="n")
+    expected = (model.predict(rows).prediction * rows.n).groupby(rows.site).sum()
+    expected /= rows.groupby("site").n.sum()
+    in_small_tables()
+    (section,) = tree_sections(model.fitted, model.nodes.frame())
+    paths, _, raw, smoothed, typical, *_ = zip(*section.extremes[0]["rows"], strict=True)
+    shares = smoothed / expected[[site for (site,) in paths]]
+    assert np.ptp(shares) < 1e-3 and shares.mean() == pytest.approx(1, abs=0.01)  # c is not quite β
+    assert smoothed == pytest.approx(raw, rel=0.03) and typical != pytest.approx(raw, rel=0.3)
