@@ -171,11 +171,10 @@ def _largest_estimable(
             joined = grown
             continue
         needs_noise = products.independent([*grown.values(), *alone], False)
-        # Uncorrelated, a constant slope's variance would be reported as a slope's, which it is not.
-        single = block.part([term])
-        if (block.depth, term) not in constant and products.independent(
-            [*joined.values(), *alone, single], noise
-        ):
+        # Uncorrelated, a constant slope's variance would pass for a slope's, and one that is
+        # confounded with the noise could take all of the residual variance.
+        single, hopeless = block.part([term]), needs_noise or (block.depth, term) in constant
+        if not hopeless and products.independent([*joined.values(), *alone, single], noise):
             alone.append(single)
             held[block.depth, term] = "correlation", needs_noise
         else:

@@ -32,13 +32,12 @@ def notes(model):
     return "\n".join(model.summary()["warnings"])
 
 
-def test_two_visits_cannot_give_a_slope_its_covariance(sleep):
+def test_two_visits_cannot_give_a_slope_its_variance(sleep):
     rows = sleep[sleep.Days.isin([0, 9])]
     model = fit(rows, "post + (post | Subject)")
     assert "cannot all be estimated: its groups have too few rows to tell 'post'" in notes(model)
-    np.testing.assert_allclose(
-        estimates(model), estimates(fit(rows, "post + (post || Subject)")), rtol=1e-5
-    )
+    plain = fit(rows, "post + (1 | Subject)")
+    np.testing.assert_allclose(estimates(model), np.insert(estimates(plain), 5, 0), rtol=1e-5)
     change = np.diff(rows.Reaction.to_numpy().reshape(-1, 2))
     assert model.fitted.std_errors[1] == pytest.approx(change.std(ddof=1) / 18**0.5, 1e-5)
 
@@ -55,6 +54,13 @@ def test_a_slope_that_is_constant_in_each_group_is_named_and_held(sleep, slope, 
 def test_a_constant_slope_is_named_even_if_its_variance_can_be_estimated(sleep, random):
     said = notes(fit(sleep, f"Days + {random}"))
     assert "'age' is constant within each" in said and "'Days' is constant" not in said
+
+
+def test_effects_that_share_no_group_lose_only_their_correlation(sleep):
+    model = fit(sleep, "Days + (0 + C(treat) | Subject)")
+    assert "the correlation of 'treat[1]' is held at 0" in notes(model)
+    plain = fit(sleep, "Days + (0 + C(treat) || Subject)")
+    np.testing.assert_allclose(estimates(model), estimates(plain), rtol=1e-5)
 
 
 def test_only_the_level_at_fault_loses_its_slope(sleep):
@@ -93,7 +99,8 @@ def test_the_verdict_is_that_of_the_dense_covariance_matrices(seed):
     assert ("cannot all" not in notes(fit(rows, "1 + (x | g)"))) == independent
 
 
-@pytest.mark.parametrize("plan", ["subtrees", pytest.param("levels", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("plan", ["subtrees", "levels"])
 def test_spark_says_the_same(spark, sleep, plan):
     rows, text = sleep[sleep.Days.isin([0, 9])], "post + treat + (post + treat | Subject)"
     local, there = fit(rows, text), fit(spark.createDataFrame(rows), text, plan=plan)

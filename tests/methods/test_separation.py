@@ -127,7 +127,9 @@ def test_the_search_after_a_fit_finds_the_same_prior(monkeypatch):
     np.testing.assert_allclose(estimates(after), estimates(before), atol=1e-4)
 
 
-@pytest.mark.parametrize("plan", ["subtrees", pytest.param("levels", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "plan", ["driver", *(pytest.param(p, marks=pytest.mark.slow) for p in ("subtrees", "levels"))]
+)
 def test_spark_finds_the_same_prior(spark, plan):
     rows = with_rare()
     local, there = fit(rows), fit(spark.createDataFrame(rows), plan=plan)
