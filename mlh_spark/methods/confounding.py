@@ -3,6 +3,7 @@
 The rows' covariance is Σ θ_a K_a, with the rows' own noise as one more term. θ can be estimated
 just if those matrices are linearly independent. Their inner products are the information at θ = 0,
 so one sweep gives them. Only which nodes and directions occur matters, so each counts once.
+A sweep has no products between the levels of different trees, so each tree is judged alone.
 """
 
 from collections.abc import Iterator, Sequence
@@ -43,17 +44,17 @@ class InnerProducts(NamedTuple):
 
     bases: list[np.ndarray]  # for each depth (d, q, q)
     products: np.ndarray
+    trees: list[int]  # of each level
 
     @staticmethod
-    def of(layout: Layout, forest: Forest) -> "InnerProducts":
+    def of(layout: Layout, forest: Forest, trees: list[int]) -> "InnerProducts":
         bases = [_probed_basis(layout, depth) for depth in range(layout.levels + 1)]
         beta, gammas = np.zeros(len(forest.statistics.reach)), layout.gammas(np.zeros(len(layout)))
         request = SweepRequest(Point(beta, gammas, bases), _UnitSites(), restart=True)
         totals = forest.converge_sites(request)
         trace, count = totals.trace[None], totals.gram[:1, :1]
-        return InnerProducts(
-            bases, np.block([[2 * variance_information(totals), trace.T], [trace, count]])
-        )
+        products = np.block([[2 * variance_information(totals), trace.T], [trace, count]])
+        return InnerProducts(bases, products, trees)
 
     @property
     def sites(self) -> float:
@@ -69,11 +70,13 @@ class InnerProducts(NamedTuple):
 
     def independent(self, blocks: Sequence[Block], noise: bool) -> bool:
         """Whether the data can tell these blocks' parameters apart, and from the noise."""
-        parts = [self._scaled(block) for block in blocks]
-        if noise:
-            parts.append(np.eye(len(self.products))[-1:] / np.sqrt(self.sites))
-        rows = np.vstack(parts)
-        return bool(np.linalg.eigvalsh(rows @ self.products @ rows.T)[0] > DEPENDENT)
+        own_noise = [np.eye(len(self.products))[-1:] / np.sqrt(self.sites)] if noise else []
+        for tree in {self.trees[block.depth - 1] for block in blocks}:
+            parts = [self._scaled(block) for block in blocks if self.trees[block.depth - 1] == tree]
+            rows = np.vstack(parts + own_noise)
+            if not np.linalg.eigvalsh(rows @ self.products @ rows.T)[0] > DEPENDENT:
+                return False
+        return True
 
     def _scaled(self, block: Block) -> np.ndarray:
         """A block's `weights`, in units in which its variances' K have a length of at most 1."""
@@ -113,7 +116,7 @@ def without_confounding(
         What can be estimated, and a warning for each term that lost something. A slope that is
         constant within its groups gets a warning in any case.
     """
-    products = InnerProducts.of(layout, forest)
+    products = InnerProducts.of(layout, forest, [level.tree for level in encoding.levels])
     noise = observations is not None and observations < products.sites + 0.5
     names = encoding.random_names
     constant = [
