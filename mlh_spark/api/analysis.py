@@ -58,7 +58,7 @@ class ModelAnalysis:
 
         Parameters
         ----------
-        data : path, or a pandas, Arrow or Spark frame, optional
+        data : path, or a pandas, polars, Arrow or Spark frame, optional
             The training rows. With them the intervals are by the profile likelihood, which for a
             REML fit is the unrestricted one, as in lme4. Each end costs a few warm fits. Without
             them the intervals are Wald's, which only the coefficients have.
@@ -118,7 +118,7 @@ class ModelAnalysis:
 
         Parameters
         ----------
-        data : path, or a pandas, Arrow or Spark frame
+        data : path, or a pandas, polars, Arrow or Spark frame
             Rows with the response.
         kind : {"deviance", "pearson", "response"}
             As in R. A binomial response is a proportion. The first two include the root of the
@@ -165,7 +165,7 @@ class ModelAnalysis:
 
         Parameters
         ----------
-        data : path, or a pandas, Arrow or Spark frame
+        data : path, or a pandas, polars, Arrow or Spark frame
             Rows with the model's covariates and keys, and any trials.
         seed : int
             One seed gives the same draws on any engine. Rows that the model cannot tell apart
@@ -211,7 +211,7 @@ class ModelAnalysis:
 
         Parameters
         ----------
-        data : path, or a pandas, Arrow or Spark frame
+        data : path, or a pandas, polars, Arrow or Spark frame
             The training rows.
         options : ReadOptions
             How to read text files.

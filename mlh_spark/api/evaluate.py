@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from mlh_spark.core.family import bounded_exp
+from mlh_spark.encoding.durations import unit_warnings
 from mlh_spark.encoding.frame import Frame
 from mlh_spark.encoding.frozen import Encoding
 from mlh_spark.encoding.problems import RowProblems
@@ -68,7 +69,9 @@ def evaluate_frame(
     finally:
         tally.release()
     assert statistics is not None
-    return Evaluation(fitted, baseline, rows, statistics, [*frame.notes, *problems.warnings()])
+    encoding, warnings = fitted.encoding, [*frame.notes, *problems.warnings()]
+    warnings += unit_warnings(encoding.spec.observed_names, frame.schema, encoding.durations)
+    return Evaluation(fitted, baseline, rows, statistics, warnings)
 
 
 def _check_rows(tally: Frame, encoding: Encoding, bad_rows: str) -> UsableTotals:

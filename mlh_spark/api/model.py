@@ -93,7 +93,7 @@ class Model(ModelAnalysis):
 
         Parameters
         ----------
-        data : path, or a pandas, Arrow or Spark frame
+        data : path, or a pandas, polars, Arrow or Spark frame
             Rows with the model's covariates and keys. A Spark frame may be streaming.
         set : mapping, optional
             Columns to hold at one value, as in `{"position": 1}`. An absent column is added.
@@ -244,7 +244,7 @@ class Model(ModelAnalysis):
 
         Parameters
         ----------
-        data : path, or a pandas, Arrow or Spark frame
+        data : path, or a pandas, polars, Arrow or Spark frame
             Rows with the response, best those that the fit did not see.
         splits : int, optional
             Also measure this many disjoint random parts of the rows, to show the noise.
@@ -302,7 +302,7 @@ class Model(ModelAnalysis):
 
         Parameters
         ----------
-        candidates : path, or a pandas, Arrow or Spark frame
+        candidates : path, or a pandas, polars, Arrow or Spark frame
             Rows to score, as for `predict`.
         per : str or sequence of str
             The columns whose values form the groups.
@@ -396,7 +396,7 @@ class Model(ModelAnalysis):
         ----------
         path : path
             Where to write. The name ends in `.html`.
-        data : path, or a pandas, Arrow or Spark frame, optional
+        data : path, or a pandas, polars, Arrow or Spark frame, optional
             Rows with the response. They add the loss, a calibration plot and plots of residuals.
         bad_rows : {"fail", "drop"}
             An impossible value in `data` raises an error, or its row is left out.

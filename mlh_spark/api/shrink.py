@@ -104,7 +104,7 @@ def shrink(
 
     Parameters
     ----------
-    data : path, or a pandas, Arrow or Spark frame
+    data : path, or a pandas, polars, Arrow or Spark frame
         One row for each group.
     family : {"binomial", "gaussian", "poisson"}
         The response's distribution.

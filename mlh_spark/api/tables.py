@@ -33,7 +33,7 @@ def tables(
 
     Parameters
     ----------
-    data : path, or a pandas, Arrow or Spark frame
+    data : path, or a pandas, polars, Arrow or Spark frame
         One row for each subpopulation of each table.
     counts : str or sequence of str
         A column of counts for each response category, the reference last.

@@ -50,7 +50,7 @@ def recorded_types(stored: pa.Schema, metadata: Mapping[bytes, bytes]) -> Record
 def _recorded(arrow: bytes | None, pandas: bytes | None, spark: bytes | None) -> RecordedTypes:
     found = RecordedTypes({}, {}, {})
     with suppress(*_DAMAGED):
-        for column in json.loads(pandas)["columns"] if pandas and not arrow else ():
+        for column in json.loads(pandas)["columns"] if pandas and b"categorical" in pandas else ():
             if column["pandas_type"] == "categorical":
                 found.categorical[column["field_name"]] = bool(column["metadata"]["ordered"])
     with suppress(*_DAMAGED):

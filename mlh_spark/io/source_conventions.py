@@ -23,7 +23,9 @@ def categorical_columns(store: Store, files: Spelled) -> dict[str, tuple[str, ..
     found = {}
     for one, layout, name, own in _parquet_columns(files):
         if own in layout.recorded.categorical and name not in found:
-            ordered = layout.recorded.categorical[own] and not one.packed
+            ordered = (
+                layout.recorded.categorical[own] and own in layout.schema.names and not one.packed
+            )
             found[name] = _stored_order(store, one.file, own) if ordered else ()
     return found
 
@@ -48,7 +50,8 @@ def word_columns(files: Spelled, doubtful: Mapping[str, str]) -> frozenset[str] 
 def _parquet_columns(files: Spelled) -> Iterator[tuple[Inspected, Parquet, str, str]]:
     for one, spelling in files:
         if isinstance(one.layout, Parquet) and any(one.layout.recorded):
-            yield from ((one, one.layout, name, own) for name, own in spelling.items())
+            names = {name: name for name in one.file.partitions} | dict(spelling)
+            yield from ((one, one.layout, name, own) for name, own in names.items())
 
 
 def _stored_order(store: Store, file: DataFile, name: str) -> tuple[str, ...]:

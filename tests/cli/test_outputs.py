@@ -10,6 +10,7 @@ import mlh_spark as mlh
 from mlh_spark.cli.main import main
 from mlh_spark.engines.sources import open_frame
 from mlh_spark.errors import InputError
+from tests.fixtures.frames import slow_on_spark
 from tests.release.interface import run_json
 
 READERS = {
@@ -36,6 +37,7 @@ def model(data):
 
 
 @pytest.mark.parametrize("ending", READERS)
+@slow_on_spark
 def test_scores_of_decimal_commas_read_back(engine, ending, semicolons, tmp_path):
     (path, model), out = semicolons, tmp_path / f"scores.{ending}"
     run_json("predict", model, path, "--out", out, "--engine", engine)
@@ -43,6 +45,12 @@ def test_scores_of_decimal_commas_read_back(engine, ending, semicolons, tmp_path
     rows, scores = pd.read_csv(path, sep=";", decimal=","), READERS[ending](out)
     pd.testing.assert_frame_equal(scores[list(rows)].astype({"y": float}), rows, check_dtype=False)
     assert scores.prediction.between(0, 1).all()
+
+
+def test_spark_writes_one_gzip_file(spark, tmp_path):
+    rows = spark.range(10_000, numPartitions=2)
+    open_frame(rows).write(path := str(tmp_path / "ids.tsv.gz"))
+    assert pd.read_csv(path).id.tolist() == list(range(10_000))
 
 
 def test_a_ranking_of_decimal_commas_reads_back(semicolons, tmp_path):

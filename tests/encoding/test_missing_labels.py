@@ -11,6 +11,7 @@ import pytest
 import mlh_spark as mlh
 from mlh_spark.encoding.lookalikes import irregular_forms
 from mlh_spark.engines.local import frame as local_frame
+from tests.fixtures.frames import slow_on_spark
 from tests.support import estimates
 
 SLEEP = "Reaction ~ Days + (1 | Subject)"
@@ -39,6 +40,7 @@ def test_a_dot_among_numeric_keys_is_missing(engine, data):
     assert [f"'Subject' has no key in {dots} rows" in note for note in summary["warnings"]] == [1]
 
 
+@slow_on_spark
 def test_a_dot_among_numeric_categories_is_missing(engine, data):
     path = data / "faults" / "dot_arms.csv"
     summary = mlh.fit(path, "y ~ C(arm) + (1 | g)", "gaussian", engine=engine).summary()
@@ -76,6 +78,7 @@ def test_a_number_can_be_declared_missing(sleep, na):
         assert model.summary()["rows"] == 176
 
 
+@slow_on_spark
 def test_blank_keys_are_counted(engine, data):
     path = data / "faults" / "blank_keys.csv"
     (warning,) = mlh.fit(path, SLEEP, "gaussian", engine=engine).summary()["warnings"]

@@ -9,10 +9,12 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 import mlh_spark as mlh
 from mlh_spark.errors import InputError
+from tests.fixtures.frames import slow_on_spark
 
 DOSES = ["low", "medium", "high"]
 
@@ -44,6 +46,7 @@ def weekly(regions):
 
 
 @pytest.mark.parametrize("source", ["pandas", "polars", "Parquet"])
+@slow_on_spark
 def test_a_categorical_of_numbers_is_a_factor(engine, arms, source, tmp_path):
     if source == "polars":
         arms = pl.from_pandas(arms.astype({"arm": str})).cast({"arm": pl.Categorical})
@@ -53,6 +56,18 @@ def test_a_categorical_of_numbers_is_a_factor(engine, arms, source, tmp_path):
     assert list(coefficients(model).values())[2:] == pytest.approx([0.9316, -0.0045], abs=1e-4)
     assert model.summary()["references"] == {"arm": "1"}
     assert not model.summary()["warnings"]
+
+
+def test_a_categorical_stays_one_as_a_folder(arms, tmp_path):
+    arms.to_parquet(tmp_path, partition_cols=["arm"])
+    model = mlh.fit(tmp_path, "y ~ x + arm + (1 | g)", "gaussian")
+    assert list(coefficients(model).values())[2:] == pytest.approx([0.9316, -0.0045], abs=1e-4)
+
+
+def test_only_a_factor_that_is_compared_has_a_reference(arms):
+    for terms, references in ("0 + arm", {}), ("x:arm", {}), ("x * arm", {"arm": "1"}):
+        summary = mlh.fit(arms, f"y ~ {terms} + (1 | g)", "gaussian").summary()
+        assert summary["references"] == references
 
 
 def test_an_expression_reads_a_categorical_as_numbers(arms):
@@ -115,13 +130,19 @@ def test_durations_and_bare_numbers_are_never_mixed_up(weekly, regions):
     assert weekly.predict(regions.assign(since=None)).prediction.isna().all()
 
 
-def test_a_time_of_day_is_one_label_in_every_unit(regions):
+@slow_on_spark
+def test_a_time_of_day_is_one_label_in_every_unit(engine, regions, tmp_path):
     def with_clock(kind):
         times = [dt.time(day, 30) for day in regions.day]
         return pa.table({"y": regions.y, "clock": pa.array(times, kind)})
 
     model = mlh.fit(with_clock(pa.time64("ns")), "y ~ (1 | clock)", "gaussian")
-    assert set(model.predict(with_clock(pa.time32("s")))["depth"].to_pylist()) == {1}
+    scored = model.predict(with_clock(pa.time32("ms")), engine=engine)
+    assert set(scored["depth"].to_pylist()) == {1}
+    pq.write_table(with_clock(pa.time64("us")), path := tmp_path / "rows.parquet")
+    assert model.evaluate(path, engine=engine)["rmse"] == pytest.approx(
+        model.evaluate(scored)["rmse"]
+    )
 
 
 def test_a_model_of_format_1_keeps_its_unit(engine, data, regions, tmp_path, caplog):

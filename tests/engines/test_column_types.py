@@ -4,6 +4,7 @@ The expected values come from the same table as plain floats and text.
 """
 
 from functools import cache
+from itertools import cycle
 
 import numpy as np
 import pandas as pd
@@ -140,11 +141,6 @@ def check(seed, data, engine, arm="arm"):
     return model
 
 
-def without_half_floats(types):
-    """Spark's reader has none."""
-    return types | {"x": pa.float32()} if types["x"] == pa.float16() else types
-
-
 def test_the_table_of_types_is_whole():
     assert all({types[name] for types in EVERY_TYPE} == set(TYPES[name]) for name in TYPES)
 
@@ -172,22 +168,23 @@ def test_any_mixture_gives_one_fit_and_its_output_reads_back(
     np.testing.assert_allclose(scores_of(model.predict(out)), expected(seed)[1], 1e-5, 1e-6)
 
 
-def on_spark(source, place):
-    quick = (source, place) in [("Parquet from pandas", 0), ("Spark", 1)]
-    return pytest.param(source, place, marks=[] if quick else [pytest.mark.slow])
+IN_MEMORY = [source for source in SOURCES if "Parquet" not in source]
+MORE_ON_SPARK = [  # all frames in memory reach Spark as Arrow tables, so they share the types
+    *zip(cycle(IN_MEMORY), range(len(EVERY_TYPE))),
+    *(("Parquet from Arrow", place) for place in range(len(EVERY_TYPE))),
+    *(("Parquet from polars", 2), ("Spark", 1), ("Spark", 4)),
+]
 
 
 @pytest.mark.parametrize(
     ("source", "place"),
     [
-        on_spark(source, place)
-        for number, source in enumerate([*SOURCES, "Spark"])
-        for place in range(len(EVERY_TYPE))
-        if source in ("Arrow", "Parquet from pandas") or (place + 1) % 4 == number % 4
+        ("Parquet from pandas", 0),
+        *(pytest.param(*case, marks=pytest.mark.slow) for case in MORE_ON_SPARK),
     ],
 )
 def test_on_spark(spark, source, place, tmp_path):
-    table, path = typed(0, without_half_floats(EVERY_TYPE[place])), tmp_path / "rows.parquet"
+    table, path = typed(0, EVERY_TYPE[place]), tmp_path / "rows.parquet"
     if source != "Spark":
         check(0, SOURCES[source](table, path), "spark")
         return

@@ -17,6 +17,7 @@ from polars.testing import assert_frame_equal
 
 import mlh_spark as mlh
 from mlh_spark.engines.sources import open_frame
+from tests.fixtures.frames import slow_on_spark
 from tests.support import estimates
 
 FORMULA = "Reaction ~ Days + (1 | Subject)"
@@ -47,6 +48,7 @@ def in_polars(sleep):
     )
 
 
+@slow_on_spark
 def test_named_index_levels_are_columns(engine, sleep, model):
     indexed = sleep.set_index(["Subject", "Days"])
     fitted = mlh.fit(indexed, FORMULA, "gaussian", engine=engine)
@@ -80,6 +82,7 @@ def test_a_column_comes_before_an_index_level_of_its_name(sleep, model):
 
 
 @pytest.mark.parametrize("lazy", [False, True])
+@slow_on_spark
 def test_polars_comes_back_with_its_types(engine, lazy, in_polars, sleep, model):
     rows = in_polars.lazy() if lazy else in_polars
     scored = model.predict(rows, engine=engine)
@@ -136,6 +139,7 @@ def test_arrow_layouts_hold_the_same_keys(layout, sleep, model):
     assert set(model.predict(table)["depth"].to_pylist()) == {1}
 
 
+@slow_on_spark
 def test_uuids_are_their_text(engine, rows, tmp_path):
     ids = [uuid.UUID(int=number * 3**70) for number in range(3)]
     column = pa.array([*(one.bytes for one in ids), None], pa.uuid())[1:]

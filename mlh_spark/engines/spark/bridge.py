@@ -16,6 +16,7 @@ from pyspark.sql import types as T
 from pyspark.sql.pandas.types import from_arrow_type, to_arrow_type
 
 from mlh_spark.arrays.arrow import concatenate, conform, gather, plain_type
+from mlh_spark.arrays.times import time_text
 from mlh_spark.engines.spark.errors import input_errors
 from mlh_spark.engines.spark.session import setting, ship_package
 from mlh_spark.engines.spark.tasks import Batches, collect_objects
@@ -64,6 +65,8 @@ def arrow_schema(schema: T.StructType) -> pa.Schema:
 
 def spark_type(field: pa.Field) -> T.DataType:
     kind = plain_type(field.type)
+    if pa.types.is_time(kind):  # Spark's own type for it is new, and off by default
+        return T.StringType()
     try:
         return from_arrow_type(_SIGNED.get(kind, kind), prefer_timestamp_ntz=True)
     except TypeError:
@@ -145,7 +148,12 @@ def to_table(df: DataFrame) -> pa.Table:
 def _for_spark(table: pa.Table, schema: pa.Schema) -> pa.Table:
     """Conform, dropping the nanoseconds that Spark's times cannot hold."""
     for field in schema:
-        if pa.types.is_temporal(field.type) and table[field.name].type != field.type:
-            column = table[field.name].cast(field.type, safe=False)
-            table = table.set_column(table.column_names.index(field.name), field.name, column)
+        column = table[field.name]
+        if column.type == field.type:
+            continue
+        if pa.types.is_temporal(field.type):
+            column = column.cast(field.type, safe=False)
+        elif pa.types.is_time(column.type):
+            column = time_text(column)
+        table = table.set_column(table.column_names.index(field.name), field.name, column)
     return conform(table, schema)

@@ -144,8 +144,8 @@ class SparkFiles(SparkFrame):
         if table is None:
             raise InputError(
                 f"Spark cannot read {awkward}: it passes over names that start with _ or . or hold "
-                "a colon, and reads neither gzipped Parquet nor UUIDs; change that or use "
-                "--engine local"
+                "a colon, and reads no gzipped Parquet, UUIDs, times of day or 16-bit floats; "
+                "change that or use --engine local"
             )
         return bridge.from_table(self._spark, table)
 
@@ -154,6 +154,9 @@ def _spark_can_read(part: Part) -> bool:
     name = part.file.path.rpartition("/")[2]
     if isinstance(part.layout, Parquet):
         has_uuids = pa.string() in part.layout.recorded.retyped.values()
-        if part.packed or has_uuids:
+        lacking = any(
+            kind == pa.float16() or pa.types.is_time(kind) for kind in part.layout.schema.types
+        )
+        if part.packed or has_uuids or lacking:
             return False
     return not (is_hidden(name) or ":" in name)
