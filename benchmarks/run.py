@@ -20,6 +20,7 @@ from benchmarks.bench import FLOOR, PEERS, Bench, table, times
 from benchmarks.bootstrap import correction
 from benchmarks.cluster import standalone_cluster, submit_settings
 from benchmarks.processes import ROOT, Contender, has_r_package, mlh, submit
+from benchmarks.retraining import retraining
 from benchmarks.shrink import shrink
 from benchmarks.sizing import sizing
 from mlh_spark.synthetic.content_match import INTERCEPT, SD
@@ -158,7 +159,19 @@ def cluster(bench: Bench) -> None:
     table(["process", "time", "converged", "largest error"], rows)
 
 
-ORDER = peers, plans, scoring, scaling, gaussian, correction, shrink, shapes, sizing, cluster
+ORDER = (
+    peers,
+    plans,
+    scoring,
+    retraining,
+    scaling,
+    gaussian,
+    correction,
+    shrink,
+    shapes,
+    sizing,
+    cluster,
+)
 SECTIONS: dict[str, Callable[[Bench], None]] = {section.__name__: section for section in ORDER}
 
 

@@ -59,6 +59,13 @@ def _setting(name: str, kind: click.ParamType, help: str, default: object = None
 @_setting("holdout_days", click.IntRange(1), "The last days, on which the candidate is judged.")
 @_setting("half_life_days", click.FloatRange(0, min_open=True), "Age at which a weight halves.")
 @_setting("keep_versions", click.IntRange(1), "Kept besides the current and the previous.", 10)
+@click.option(
+    "--daily-counts",
+    type=click.Choice(["auto", "always", "never"]),
+    default="auto",
+    show_default=True,
+    help="Keep each day's counts in the registry; auto does where the rows collapse.",
+)
 @_setting("max_missing_days", click.IntRange(0), "Days that may have no rows.")
 @_setting("max_volume_ratio", click.FloatRange(1), "Of a day to the median day, either way.")
 @_setting("max_rate_ratio", click.FloatRange(1), "Of a day's event rate to the other days'.")
@@ -79,10 +86,10 @@ def command(data: str, source: Source, as_json: bool, **flags: Any) -> int:
     from mlh_spark.engines.sources import session_of
     from mlh_spark.methods import find_method
     from mlh_spark.methods.options import Options, read_grid
+    from mlh_spark.ops.date_column import DateColumn
     from mlh_spark.ops.recipe import Recipe
     from mlh_spark.ops.registry import Registry
     from mlh_spark.ops.retrain import Retraining
-    from mlh_spark.ops.window import DateColumn
 
     spec, schedule = _from_flags(Specification, flags), _schedule(flags)
     spec.check()
@@ -104,6 +111,7 @@ def command(data: str, source: Source, as_json: bool, **flags: Any) -> int:
         gate=_from_flags(Gate, flags),
         keep_versions=flags["keep_versions"],
         force=flags["force"],
+        daily_counts=flags["daily_counts"],
     ).run(frame)
     result = {"changed": outcome.changed, "current": outcome.current} | outcome.record
     output.print_result(result, _describe(outcome), as_json)

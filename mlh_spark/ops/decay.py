@@ -2,8 +2,9 @@
 
 No weighting of rows gives an unbiased residual variance V. A node whose weights w sum to W has an
 expected weighted sum of squares of V (W − Σw² / W). Frequency weights divide that by W − 1, which
-is too little, and precision weights by n − 1, which is too much. So a Gaussian model's variances
-come from whole rows of the latest days, and the weights act on the coefficients and the nodes.
+is too little, and precision weights by n − 1, which is too much. A family's shape is misjudged in
+the same way. So these models take their variances from whole rows of the latest days, and the
+weights act on the coefficients and the nodes.
 """
 
 import math
@@ -18,6 +19,7 @@ import pyarrow as pa
 
 from mlh_spark.api.model import Model
 from mlh_spark.arrays.buffers import to_arrow
+from mlh_spark.core.families import FAMILIES
 from mlh_spark.encoding.frame import Frame
 from mlh_spark.encoding.frozen import Encoding
 from mlh_spark.engines.node_store import NodeStore
@@ -32,6 +34,10 @@ WEIGHT = "__mlh_weight"
 MIN_WEIGHT = 1e-9  # a weight that rounded to 0 would take its categories out of the model
 MIN_FREEDOM = 2000  # rows beyond the nodes, for a residual sd within about 1.6%
 _FRACTIONAL = "no whole share of its weight"  # a warning that the decay itself would cause
+_WEIGHTED_VARIANCES = (
+    "the unweighted rows gave no fit of the same terms, so the variances come from rows weighted "
+    "by half_life_days, which overstates the rows' scatter where a node has few"
+)
 
 
 @dataclass(frozen=True)
@@ -46,21 +52,17 @@ class DecayedFit:
     row_warnings: list[str]
 
     def fit(self, start: Fitted | None) -> Model:
-        if self.encoding.family != "gaussian":
+        family = FAMILIES[self.encoding.family]
+        if not family.continuous and family.shape is None:
             return self._weighted(self.recipe, start)
         for days in self._latest_days():
             with suppress(InputError, OtherTerms):  # these days alone may not support the formula
                 whole = self.recipe.fit(on_days(self.rows, days), start).fitted
                 if whole.converged and whole.rows - sum(whole.nodes) >= MIN_FREEDOM:
                     return self._with_variances_of(whole)
-        model = self.recipe.fit(self.rows, start)
-        try:
-            return self._with_variances_of(model.fitted) if model.fitted.converged else model
-        except OtherTerms:
-            raise InputError(
-                f"with half_life_days = {self.half_life:g} the older days weigh too little to "
-                "estimate every term of the formula; raise it, or lower window_days"
-            ) from None
+        with suppress(OtherTerms):
+            return self._with_variances_of(self.recipe.fit(self.rows, start).fitted)
+        return self._weighted(self.recipe, start, [_WEIGHTED_VARIANCES])
 
     def _latest_days(self) -> Iterator[Sequence[date]]:
         """As many days as the weights are worth (Kish's effective size), and then ever more."""
@@ -71,23 +73,22 @@ class DecayedFit:
             count *= 2
 
     def _with_variances_of(self, whole: Fitted) -> Model:
-        assert whole.residual_variance is not None
+        """Its spec holds the constants of curves, to which the variances of slopes refer."""
         method = FixedVariances.of(self.recipe.method, whole.residual_variance)
-        return self._weighted(self.recipe._replace(method=method), whole)
+        return self._weighted(self.recipe._replace(spec=whole.encoding.spec, method=method), whole)
 
-    def _weighted(self, recipe: Recipe, start: Fitted | None) -> Model:
+    def _weighted(self, recipe: Recipe, start: Fitted | None, notes: Sequence[str] = ()) -> Model:
         rows, newest = self.rows, self.days[-1].toordinal()
         weigh = partial(_weigh, self.encoding, rows.conventions, newest, self.half_life)
         weighted = rows.map(weigh, rows.schema.append(pa.field(WEIGHT, pa.float64())))
-        nodes = (
-            recipe._replace(spec=replace(recipe.spec, weights=WEIGHT)).fit(weighted, start).nodes
-        )
+        by_weight = recipe._replace(spec=replace(recipe.spec, weights=WEIGHT))
+        nodes = by_weight.fit(weighted, start).nodes
         warnings = [text for text in nodes.fitted.warnings if not _caused_by_decay(text)]
         spec = replace(nodes.fitted.encoding.spec, weights=recipe.spec.weights)
         fitted = replace(
             nodes.fitted,
             encoding=replace(nodes.fitted.encoding, spec=spec),
-            warnings=list(dict.fromkeys(self.row_warnings + warnings)),
+            warnings=list(dict.fromkeys([*self.row_warnings, *warnings, *notes])),
         )
         return Model(NodeStore(fitted, nodes.frame(), nodes.spark))
 

@@ -13,15 +13,18 @@ from mlh_spark.api.model import Model
 from mlh_spark.encoding.frame import Frame
 from mlh_spark.encoding.prepare import needed_columns
 from mlh_spark.encoding.profiling import first_encoding
+from mlh_spark.engines.file_frames import file_set
 from mlh_spark.errors import InputError
 from mlh_spark.model.registry import CANDIDATE, MODEL, RegistryState
 from mlh_spark.ops.candidate import CandidateEvaluation, HoldoutData, Incumbent
+from mlh_spark.ops.count_store import CountStore
+from mlh_spark.ops.daily_counts import CountOptions, Window, read_window
+from mlh_spark.ops.date_column import DateColumn
 from mlh_spark.ops.days import NO_DAYS, DailyStatistics, profile_days
 from mlh_spark.ops.fingerprint import fingerprint, stated_settings
 from mlh_spark.ops.recipe import Recipe
 from mlh_spark.ops.registry import Record, Registry
 from mlh_spark.ops.settings import Gate, Schedule
-from mlh_spark.ops.window import DateColumn, Window, read_window
 
 log = logging.getLogger(__name__)
 
@@ -50,6 +53,7 @@ class Retraining:
     gate: Gate
     keep_versions: int
     force: bool = False
+    daily_counts: str = "auto"  # or "always", or "never"
 
     def run(self, frame: Frame) -> RetrainResult:
         """If another run changes the registry first, judge again against what it left."""
@@ -68,10 +72,19 @@ class Retraining:
         records, days = self.registry.records(state), self.schedule.days
         current = self._current(records.get(state.current or ""))
         log.info("reading %s to %s", days[0], days[-1])
-        with read_window(frame, self.dates, days, partial(self._columns, current)) as window:
+        store = CountStore(self.registry.store, self.registry.path)
+        options = CountOptions(
+            store=None if self.daily_counts == "never" else store,
+            always=self.daily_counts == "always",
+            on_driver=self.recipe.plan in ("auto", "driver"),
+        )
+        columns_of, serving = partial(self._columns, current), current.incumbent
+        with read_window(frame, self.dates, days, columns_of, options) as window:
             evidence = self._evidence(window)
             fingerprint = self._fingerprint(evidence.profile)
             if earlier := self._decided(fingerprint, state, records):
+                if store.damaged:
+                    self._keep_counts(window, store, serving)
                 return RetrainResult(earlier, False, state.current)
             trial = CandidateEvaluation(
                 self.recipe, self.schedule, self.gate, evidence, current.incumbent, self.force
@@ -79,10 +92,26 @@ class Retraining:
             trial.warnings += [*window.warnings, *current.warnings]
             trial.run(current.model)
             record = self._record(trial, fingerprint, state)
+            record["daily_counts"] = {
+                "read": list(map(str, window.read)),
+                "reused": list(map(str, window.reused)),
+            }
+            if (files := file_set(frame)) and files.snapshots:
+                record["snapshots"] = files.snapshots
             log.info("publishing")
             record = self.registry.publish(state, record, trial.models, self.keep_versions)
+            self._keep_counts(window, store, None if trial.passing else serving)
         self.registry.prune()
         return RetrainResult(record, True, record["version"] if trial.passing else state.current)
+
+    def _keep_counts(self, window: Window, store: CountStore, serving: Incumbent | None) -> None:
+        """The days of a model that goes on `serving` stay too: this run may be an earlier day's."""
+        others = serving.digests if serving and self.daily_counts != "never" else {}
+        try:
+            window.save()
+            store.prune(others.keys() - set(self.schedule.days))
+        except OSError as error:
+            log.warning("the daily counts were not kept, so the next run reads more: %s", error)
 
     def _current(self, record: Record | None) -> Current:
         """A damaged model must not stop the run that replaces it."""
@@ -180,6 +209,7 @@ class Retraining:
                     "half_life_days": schedule.half_life_days,
                     "skip_days": list(map(str, schedule.skip_days)),
                     "keep_versions": self.keep_versions,
+                    "daily_counts": self.daily_counts,
                 },
                 "gate": asdict(self.gate),
             },

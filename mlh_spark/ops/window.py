@@ -1,99 +1,54 @@
-"""The rows of a window of days, read once and counted by day and cell."""
+"""A tally of a window's rows by day and cell, and choosing some of its days."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from collections.abc import Sequence
+from contextlib import ExitStack
 from datetime import date
 from functools import partial
-from itertools import compress
-from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from mlh_spark.arrays.buffers import strings, to_arrow, to_numpy
-from mlh_spark.encoding.frame import Frame
+from mlh_spark.arrays.buffers import to_arrow, to_numpy
+from mlh_spark.encoding.frame import COUNT, Frame
 from mlh_spark.encoding.frozen import source_columns
-from mlh_spark.encoding.problems import RowProblems
-from mlh_spark.encoding.validator import RowValidator, subject
+from mlh_spark.engines.stored_tallies import in_memory
 from mlh_spark.io.options import Conventions
-from mlh_spark.ops.dates import SPELLINGS, Dated, choose_order, readings
+from mlh_spark.ops.dates import Dated
+from mlh_spark.ops.log_layout import LogLayout
 
 DAY = "__mlh_day"  # int32, as `date.toordinal` gives it
 
 
-class Window(NamedTuple):
-    rows: Frame | None  # a tally with the column `DAY`; None if no folder is in the window
-    warnings: list[str]
-
-
-class Spellings(NamedTuple):
-    """What a date column holds."""
-
-    dates: frozenset[str] = frozenset()
-    problems: RowProblems = RowProblems()
-
-    def merge(self, other: "Spellings") -> "Spellings":
-        return Spellings(self.dates | other.dates, self.problems.merge(other.problems))
-
-
-@dataclass(frozen=True)
-class DateColumn:
-    name: str
-    order: str | None = None  # None to find it from the dates
-    bad_rows: str = "fail"
-
-    def spellings(self, conventions: Conventions, table: pa.Table) -> Spellings:
-        validator = RowValidator(table, conventions, weights=None)
-        dated = Dated.of(validator.column(self.name), conventions)
-        occurs = np.bincount(dated.codes + 1, minlength=len(dated.texts) + 1)[1:] > 0
-        valid = np.array([bool(readings(text)) for text in dated.texts], bool)
-        validator.leave_out(dated.codes < 0, self.name)
-        validator.reject(np.append(~valid, False)[dated.codes], self.name, "no date", SPELLINGS)
-        return Spellings(frozenset(compress(dated.texts, valid & occurs)), validator.problems)
-
-    def judge(self, found: Spellings) -> str:
-        """The order of the dates' parts, if they can all be read."""
-        found.problems.check(self.bad_rows)
-        return choose_order(found.dates, self.order, subject(self.name))
-
-
-@contextmanager
-def read_window(
-    frame: Frame,
-    dates: DateColumn,
+def count_days(
+    source: Frame,
+    names: list[str],
+    date_name: str,
+    layout: LogLayout,
     days: Sequence[date],
-    columns_of: Callable[[pa.Schema], list[str]],
-) -> Iterator[Window]:
-    """Where the days are folders, no file of another day is opened, not even for its columns."""
-    folders = frame.partition_values(dates.name)
-    if folders is None:
-        column = source_columns([dates.name], frame.schema)
-        inspection = partial(dates.spellings, frame.conventions)
-        found = frame.select(column).fold(inspection, Spellings.merge) or Spellings()
-        order = dates.judge(found)
-    else:
-        found = dates.spellings(Conventions(), pa.table({dates.name: strings(folders)}))
-        order = dates.judge(found)
-        inside = _among(Dated.of(strings(folders), Conventions()).days(order), days)
-        if not inside.any():
-            yield Window(None, found.problems.warnings())
-            return
-        frame = frame.keep_partitions(dates.name, list(compress(folders, inside)))
+    room: int,
+    stack: ExitStack,
+) -> tuple[Frame, pa.Table | None]:
+    """The distinct rows of some days, with `DAY` and `COUNT`; as a table too, if it fits `room`.
 
-    column, names = source_columns([dates.name], frame.schema), columns_of(frame.schema)
-    add_day = partial(_with_day, column[0], order, frame.conventions, days)
-    with ExitStack() as stack:
-        if folders is None:
-            rows = frame.select([*names, *column])
-        else:  # few values, so the engine can count the raw rows itself
-            rows = frame.tally([*names, *column])
-            stack.callback(rows.release)
-        rows = rows.map(add_day, rows.schema.append(pa.field(DAY, pa.int32())))
-        if folders is None:
-            rows = rows.tally([*names, DAY])
-            stack.callback(rows.release)
-        yield Window(rows, found.problems.warnings())
+    Closing the `stack` frees them.
+    """
+    [column] = source_columns([date_name], source.schema)
+    add_day = partial(_with_day, column, layout.order, source.conventions, days)
+
+    def tally(rows: Frame, names: list[str]) -> tuple[Frame, pa.Table | None]:
+        counted = rows.tally(names)
+        stack.callback(counted.release)
+        table = counted.collect(room) if room > 0 else None
+        return (counted if table is None else in_memory(counted, [table], counted.notes)), table
+
+    def dated(rows: Frame) -> Frame:
+        return rows.map(add_day, rows.schema.append(pa.field(DAY, pa.int32())))
+
+    if not layout.one_folder_a_day or pa.types.is_timestamp(source.schema.field(column).type):
+        return tally(dated(source.select([*names, column])), [*names, DAY])
+    rows, table = tally(source, [*names, column])  # the engine can count the raw rows itself
+    rows = dated(rows).select([*names, DAY, COUNT])
+    return rows, None if table is None else rows.collect(2 * room)
 
 
 def day_numbers(table: pa.Table) -> np.ndarray:
@@ -101,15 +56,11 @@ def day_numbers(table: pa.Table) -> np.ndarray:
 
 
 def on_days(rows: Frame, days: Sequence[date]) -> Frame:
-    return rows.map(partial(_keep_days, days), rows.schema)
+    return rows.map(partial(keep_days, days), rows.schema)
 
 
-def _among(numbers: np.ndarray, days: Sequence[date]) -> np.ndarray:
-    return np.isin(numbers, [day.toordinal() for day in days])
-
-
-def _keep_days(days: Sequence[date], table: pa.Table) -> pa.Table:
-    keep = _among(day_numbers(table), days)
+def keep_days(days: Sequence[date], table: pa.Table) -> pa.Table:
+    keep = np.isin(day_numbers(table), [day.toordinal() for day in days])
     return table if keep.all() else table.filter(to_arrow(keep))
 
 
@@ -117,4 +68,4 @@ def _with_day(
     name: str, order: str, conventions: Conventions, days: Sequence[date], table: pa.Table
 ) -> pa.Table:
     numbers = Dated.of(table[name], conventions).days(order)
-    return _keep_days(days, table.append_column(DAY, to_arrow(numbers)))
+    return keep_days(days, table.append_column(DAY, to_arrow(numbers)))

@@ -10,8 +10,10 @@ from hypothesis import strategies as st
 from mlh_spark import InputError
 from mlh_spark.encoding.frame import COUNT
 from mlh_spark.engines.sources import open_frame
+from mlh_spark.ops.daily_counts import read_window
+from mlh_spark.ops.date_column import DateColumn
 from mlh_spark.ops.dates import parse_day
-from mlh_spark.ops.window import DAY, DateColumn, read_window
+from mlh_spark.ops.window import DAY
 
 DAYS = [date(2026, 3, 11) + timedelta(n) for n in range(3)]
 FORMS = [

@@ -50,3 +50,18 @@ def test_a_category_that_only_the_oldest_day_has(shop):
     fitted = mlh.load(shop.registry).fitted
     assert "kind[c]" in fitted.encoding.fixed_names
     assert fitted.residual_variance**0.5 == pytest.approx(1, abs=0.03)
+
+
+@pytest.mark.parametrize("family", ["gamma", "negbinomial"])
+def test_a_shape_is_true_too_and_the_mean_is_the_latest_days(family, shop):
+    rng = np.random.default_rng(0)
+    effect = rng.normal(0, 0.5, 1500)
+    for day in range(1, 10):
+        g = rng.integers(1500, size=1200)
+        y = rng.gamma(4, np.exp(3 + 0.3 * (day > 4) + effect[g]) / 4)
+        shop.write(day, pd.DataFrame({"g": g, "y": y if family == "gamma" else rng.poisson(y)}))
+    shop.retrain(9, *FLAGS, "--family", family, "--formula", "y ~ (1 | g)", "--half-life-days", 0.7)
+    fitted = mlh.load(shop.registry).fitted
+    assert fitted.shape == pytest.approx(4, rel=0.1)
+    assert fitted.level_covariances[0, 0, 0] ** 0.5 == pytest.approx(0.5, abs=0.04)
+    assert fitted.coefficients[0] == pytest.approx(3.3, abs=0.06)

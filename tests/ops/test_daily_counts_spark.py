@@ -1,0 +1,56 @@
+"""Daily counts on Spark: held on the driver, read by executors, and from a catalog's table."""
+
+import pytest
+
+import mlh_spark as mlh
+
+
+def predictions(shop, registry):
+    return mlh.load(registry).predict(shop.rows(9, 50))["prediction"].tolist()
+
+
+def read(result):
+    return [int(day[-2:]) for day in result["daily_counts"]["read"]]
+
+
+@pytest.mark.parametrize("plan", ["driver", pytest.param("subtrees", marks=pytest.mark.slow)])
+def test_each_engine_carries_on_from_the_counts_of_the_other(plan, spark, shop, tmp_path):
+    shop.retrain(4)
+    result = shop.retrain(5, "--plan", plan)
+    cold = shop.retrain(5, "--registry", tmp_path / "cold")
+    assert read(result) == [5] and result["fingerprint"] == cold["fingerprint"]
+    summary = mlh.load(shop.registry).summary()
+    assert (summary["engine"], summary["plan"]) == ("spark", plan)
+    expected = predictions(shop, tmp_path / "cold")
+    assert predictions(shop, shop.registry) == pytest.approx(expected, rel=1e-3)
+    assert read(shop.retrain(6)) == [6]
+
+
+@pytest.mark.slow
+def test_counts_past_the_drivers_budget_stay_on_the_executors(spark, shop, tmp_path):
+    from mlh_spark.engines.spark.session import setting
+
+    with setting(spark, "spark.mlh.driverBudget", "12k"):
+        shop.retrain(4, "--engine", "spark")
+        result = shop.retrain(5, "--engine", "spark")
+    cold = shop.retrain(5, "--registry", tmp_path / "cold")
+    assert read(result) == [5] and result["fingerprint"] == cold["fingerprint"]
+    assert result["metrics"]["constant"] == pytest.approx(cold["metrics"]["constant"], rel=1e-3)
+
+
+@pytest.mark.slow
+def test_a_partitioned_table_is_read_again_only_where_its_files_changed(spark, shop):
+    columns = "site long, page long, position long, click long, date date"
+    spark.sql(
+        f"CREATE TABLE clicks ({columns}) USING parquet PARTITIONED BY (date) "
+        f"LOCATION '{shop.logs}'"
+    )
+    try:
+        spark.sql("MSCK REPAIR TABLE clicks")
+        shop.retrain(4, "--data", "table:clicks")
+        spark.sql("INSERT INTO clicks VALUES (1, 1, 1, 1, DATE '2026-03-03')")
+        result = shop.retrain(5, "--data", "table:clicks")
+    finally:
+        spark.sql("DROP TABLE clicks")
+    assert read(result) == [3, 5]
+    assert [day["rows"] for day in result["window"]["days"]] == [1500, 1501, 1500, 1500]
