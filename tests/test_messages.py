@@ -90,17 +90,29 @@ def test_every_entry_point_passes_on_the_readers_notes(sleep, tmp_path, logged):
     path = tmp_path / "sleep.csv"
     path.write_bytes(sleep.assign(town="Köln", n=9, m=4).to_csv(index=False).encode("cp1252"))
     model = mlh.fit(sleep, SLEEP, "gaussian")
+    counts = mlh.fit(sleep, "Days ~ Reaction + (1 | Subject)", "poisson")
     calls = [
         lambda: mlh.fit(path, SLEEP, "gaussian"),
         lambda: model.predict(path),
         lambda: model.rank(path, "Subject", 1),
         lambda: model.evaluate(path),
+        lambda: model.confint(path),
+        lambda: model.residuals(path),
+        lambda: model.simulate(path),
+        lambda: model.report(tmp_path / "report.html", path),
+        lambda: counts.dispersion(path),
         lambda: mlh.shrink(path, "gaussian", response="Reaction", se="n"),
     ]
     for call in calls:
         call()
         (note,) = [note for note in logged() if "Windows-1252" in note]
         assert "ReadOptions(encoding=" in note
+
+
+def test_a_fit_that_does_not_converge_says_so(logged):
+    rows = pd.DataFrame({"a": np.repeat(range(10), 6), "y": np.repeat([0, 1] * 5, 6)})
+    mlh.fit(rows, "y ~ (1 | a)")
+    assert sum("did not converge" in note for note in logged()) == 1
 
 
 def test_a_saved_warning_is_worded_for_whoever_reads_it(sleep, tmp_path, capsys):

@@ -100,8 +100,9 @@ class ModelAnalysis:
         if data is None:
             found = wald_intervals(fitted, deviate)
         else:
-            found, warnings = profiled_intervals(fitted, _open(data, options), deviate)
-            warn(warnings)
+            frame = _open(data, options)
+            found, warnings = profiled_intervals(fitted, frame, deviate)
+            warn([*frame.notes, *warnings])
         names = inference.parameter_names(fitted)
         ends = [found.get(key, (None, None)) for key in names]
         return pd.DataFrame(ends, list(names.values()), ["lower", "upper"], float)

@@ -125,7 +125,7 @@ def checked_dispersion(nodes: NodeStore, frame: Frame) -> dict[str, float | None
         )
     if fitted.family.support == "proportion" and not test["df"]:
         raise InputError("rows of one trial each cannot show overdispersion")
-    warn(dispersion_warnings(fitted, test))
+    warn([*frame.notes, *dispersion_warnings(fitted, test)])
     return test
 
 
