@@ -3,11 +3,15 @@
 from collections.abc import Sequence
 
 import numpy as np
+import pyarrow as pa
 
+from mlh_spark.arrays.buffers import to_arrow
 from mlh_spark.core.sorting import sort_keys
 
 KEY_LIMIT = 2**63
 """How many combinations one packed int64 key can tell apart."""
+
+SAMPLE = 4096  # values; if 99% of so many differ, their column has 200,000 or more
 
 
 def distinct_rows(
@@ -31,6 +35,15 @@ def distinct_rows(
         np.add(key, column, out=key, dtype=np.int64, casting="unsafe")
         span *= size
     return _rank(key, span)
+
+
+def rarely_repeats(column: pa.ChunkedArray) -> bool:
+    """Whether this is a long column of floats that nearly all differ, and so not worth grouping."""
+    if column.type not in (pa.float32(), pa.float64()) or len(column) < SAMPLE:
+        return False
+    # Neighbours are taken too, since sorted rows would otherwise hide their repeats.
+    spaced = np.arange(SAMPLE // 2) * (len(column) // (SAMPLE // 2))
+    return len(column.take(to_arrow(np.append(spaced, spaced + 1))).unique()) > 0.99 * SAMPLE
 
 
 def run_starts(ordered: np.ndarray) -> np.ndarray:

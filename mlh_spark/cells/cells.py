@@ -6,22 +6,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlh_spark.arrays.distinct import distinct_rows
+from mlh_spark.arrays.distinct import distinct_rows, run_starts
 from mlh_spark.cells.paths import Paths
 from mlh_spark.core.families import Family
 from mlh_spark.core.hashing import hash_rows
 from mlh_spark.encoding.observations import Observations
 
+OWN_PATTERNS = 0.99  # patterns to a cell, from which each gets its own, to be read in order
+
 
 class Patterns(NamedTuple):
     """Covariate patterns, in the user's units."""
 
-    fixed: np.ndarray  # (u, p)
+    fixed: np.ndarray  # (u, p), or packed; `Coordinates.columns` reads either
     random: np.ndarray  # (u, q)
     offset: np.ndarray  # (u,)
 
-    def take(self, index: np.ndarray) -> "Patterns":
-        return Patterns(*(part[index] for part in self))
+    def take(self, index: np.ndarray | slice) -> "Patterns":
+        if isinstance(index, slice):
+            return Patterns(*(part[index] for part in self))
+        return Patterns(*(part.T.take(index, axis=-1).T for part in self))  # a column at a time
 
 
 class Sums(NamedTuple):
@@ -53,6 +57,11 @@ class Cells:
 
     @staticmethod
     def of(observations: Observations, family: Family, main: int = 0) -> "Cells":
+        return Cells.of_rows(observations, family, main).collapse()
+
+    @staticmethod
+    def of_rows(observations: Observations, family: Family, main: int = 0) -> "Cells":
+        """A cell for each row, in the rows' order: good only to `collapse` or to `concatenate`."""
         design, weight, response = observations.design, observations.weight, observations.response
         mass = weight if observations.precision is None else weight * observations.precision
         sums = Sums(
@@ -66,10 +75,15 @@ class Cells:
         paths, patterns = crossed.pop(main), Patterns(design.fixed, design.random, design.offset)
         gaussian = family.name == "gaussian"
         rows = Cells(paths, design.pattern, patterns, sums, gaussian, tuple(crossed), main)
-        return replace(rows, by_count=family.splits_cells)._collapse()
+        return replace(rows, by_count=family.splits_cells)
 
     @staticmethod
     def merge(parts: Sequence["Cells"]) -> "Cells":
+        return parts[0] if len(parts) == 1 else Cells.concatenate(parts).collapse()
+
+    @staticmethod
+    def concatenate(parts: Sequence["Cells"]) -> "Cells":
+        """The parts end to end, which is not yet the canonical order."""
         if len(parts) == 1:
             return parts[0]
         starts = np.cumsum([0, *(len(part.patterns.offset) for part in parts)])
@@ -82,7 +96,7 @@ class Cells:
             tuple(map(Paths.concatenate, zip(*(part.crossed for part in parts), strict=True))),
             parts[0].main,
             parts[0].by_count,
-        )._collapse()
+        )
 
     def __len__(self) -> int:
         return len(self.pattern)
@@ -105,10 +119,14 @@ class Cells:
     def take(self, index: np.ndarray | slice) -> "Cells":
         """Some of the cells, with only the patterns that they use."""
         pattern = self.pattern[index]
-        used = np.bincount(pattern, minlength=len(self.patterns.offset)) > 0
-        pattern = (np.cumsum(used, dtype=np.int32) - 1)[pattern]
         sums = Sums(*(part[index] for part in self.sums))
-        return self._at(index, pattern, self.patterns.take(used), sums)
+        low = int(pattern.min()) if len(pattern) else 0
+        pattern = pattern - low
+        used = np.bincount(pattern) > 0
+        if used.all():
+            return self._at(index, pattern, self.patterns.take(slice(low, low + len(used))), sums)
+        pattern = (np.cumsum(used, dtype=np.int32) - 1)[pattern]
+        return self._at(index, pattern, self.patterns.take(low + np.flatnonzero(used)), sums)
 
     def compact(self) -> "Cells":
         """Ready to be sent: with only their own labels."""
@@ -128,10 +146,12 @@ class Cells:
             self, paths=paths, pattern=pattern, patterns=patterns, sums=sums, crossed=tuple(crossed)
         )
 
-    def _collapse(self) -> "Cells":
+    def collapse(self) -> "Cells":
+        """Add up the cells that are alike, and put them in the canonical order."""
         if not len(self):
             return self
-        first_pattern, renumbered = distinct_values(np.column_stack(self.patterns))
+        fixed, random, offset = self.patterns
+        first_pattern, renumbered = distinct_values(fixed, random, offset[:, None])
         pattern = renumbered[self.pattern]
         trees = self.paths, *self.crossed
         codes = [row + 1 for paths in trees for row in paths.codes]
@@ -141,25 +161,31 @@ class Cells:
             counts, place = np.unique(self.counts, return_inverse=True)
             codes, sizes = [*codes, place], [*sizes, len(counts)]
         first, cell = distinct_rows(codes, sizes)
+        del codes
         sums = Sums(*(np.bincount(cell, part, len(first)) for part in self.sums))
         if self.gaussian:
             gap = self.sums.total / self.sums.size - (sums.total / sums.size)[cell]
             between = np.bincount(cell, self.sums.size * gap**2, len(first))
             sums = sums._replace(scatter=sums.scatter + between)
-        return self._at(first, pattern[first], self.patterns.take(first_pattern), sums)
+        pattern = pattern[first]
+        if len(first_pattern) > OWN_PATTERNS * len(first) and not self.by_count:
+            first_pattern, pattern = first_pattern[pattern], np.arange(len(first), dtype=np.int32)
+        return self._at(first, pattern, self.patterns.take(first_pattern), sums)
 
 
-def distinct_values(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """One row of each kind in a float matrix, and each row's kind.
+def distinct_values(*tables: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """One row of each kind in some float matrices side by side, and each row's kind.
 
     The hash only orders the rows. Rows are of one kind when their values are equal.
     """
-    order = np.argsort(hash_rows(table))
-    ordered = table[order]
-    new = np.ones(len(table), bool)
-    new[1:] = (ordered[1:] != ordered[:-1]).any(axis=1)
-    kind = np.empty(len(table), np.int32)
-    kind[order] = np.cumsum(new) - 1
+    hashes = hash_rows(*tables)
+    order = np.argsort(hashes)
+    new = run_starts(hashes[order])
+    tied = np.flatnonzero(~new)
+    for table in tables:
+        new[tied] |= (table[order[tied]] != table[order[tied - 1]]).any(axis=1)
+    kind = np.empty(len(order), np.int32)
+    kind[order] = np.cumsum(new, dtype=np.int32) - 1
     return order[new], kind
 
 

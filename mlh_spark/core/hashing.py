@@ -2,6 +2,8 @@
 
 import numpy as np
 
+BLOCK = 16_384  # rows that are hashed at a time, so that they stay in cache
+
 
 def mix(values: np.ndarray) -> np.ndarray:
     """Scramble unsigned 64-bit integers with the SplitMix64 finaliser."""
@@ -11,11 +13,13 @@ def mix(values: np.ndarray) -> np.ndarray:
     return values ^ (values >> np.uint64(31))
 
 
-def hash_rows(table: np.ndarray) -> np.ndarray:
-    """One hash for each row of a float64 matrix."""
-    hashes = np.zeros(len(table), np.uint64)
-    for column in table.T:
-        hashes = mix(hashes ^ (column + 0.0).view(np.uint64))  # adding 0 turns −0 into 0
+def hash_rows(*tables: np.ndarray) -> np.ndarray:
+    """One hash for each row of some float64 matrices, side by side."""
+    hashes = np.zeros(len(tables[0]), np.uint64)
+    for start in range(0, len(hashes), BLOCK):
+        block = hashes[start : start + BLOCK]
+        for column in (part for table in tables for part in table[start : start + BLOCK].T):
+            block[:] = mix(block ^ (column + 0.0).view(np.uint64))  # adding 0 turns −0 into 0
     return hashes
 
 

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from mlh_spark.arrays.buffers import strings, to_arrow, to_numpy
-from mlh_spark.arrays.distinct import distinct_rows
+from mlh_spark.arrays.distinct import distinct_rows, rarely_repeats
 from mlh_spark.encoding.problems import RowProblem
 from mlh_spark.encoding.validator import ColumnReader, RowValidator, subject
 from mlh_spark.encoding.values import (
@@ -55,7 +55,7 @@ class Factor:
 
 @dataclass(frozen=True)
 class CovariateValues:
-    """The u distinct combinations of covariates among n rows."""
+    """The u combinations of covariates among n rows. Where few rows agree, each has its own."""
 
     index: np.ndarray  # (n,) each row's pattern
     values: dict[Variable, np.ndarray]  # (u,) numbers, or the places of categories
@@ -127,6 +127,8 @@ def _distinct(
     """A view of the distinct patterns, each row's place among them, and their number."""
     if not names or not validator.size:
         return validator.view(), np.zeros(validator.size, np.intp), min(validator.size, 1)
+    if any(rarely_repeats(validator.column(name)) for name in names):
+        return validator.view(), np.arange(validator.size), validator.size
     columns = [dictionary_codes(validator.column(name)) for name in names]
     first, index = distinct_rows(
         [codes + 1 for codes, _ in columns], [len(dictionary) + 1 for _, dictionary in columns]

@@ -45,7 +45,8 @@ class Frame(Protocol):
     def tally(self, names: Sequence[str]) -> "Frame":
         """The distinct rows of these columns with their `COUNT`, computed once and kept.
 
-        A frame that has a `COUNT` already sums it.
+        A frame that has a `COUNT` already sums it. Rows that nearly all differ may be left as they
+        are, so two equal ones need not have been made one.
         """
 
     def count(self) -> int: ...

@@ -12,18 +12,17 @@ import numpy as np
 import pyarrow as pa
 
 from mlh_spark.arrays.buffers import to_arrow, to_numpy
-from mlh_spark.arrays.distinct import distinct_rows, run_starts
+from mlh_spark.arrays.distinct import distinct_rows
 from mlh_spark.arrays.label_hashes import hash_labels
 from mlh_spark.cells.cells import places_by_bucket
 from mlh_spark.core.hashing import hash_rows, mix
-from mlh_spark.core.sorting import sort_keys
+from mlh_spark.core.sorting import pack_codes, sum_by_key
 from mlh_spark.encoding.frame import COUNT
 from mlh_spark.engines.local.coded import Coded, decode, encode, in_use, narrow, unify
 from mlh_spark.engines.local.threads import map_ahead
 
 MERGE_ROWS = 1 << 22
 BLOCK_ROWS = 1 << 16
-COUNT_BITS = 16  # of a sort key, kept for the counts if possible
 
 
 class Counted(NamedTuple):
@@ -82,19 +81,18 @@ def split(counted: Counted, buckets: int) -> Iterator[tuple[int, Counted]]:
         yield bucket, Counted(columns, counted.counts[rows])
 
 
-def _count(columns: Sequence[Coded], counts: np.ndarray | None) -> Counted:
-    """Sum the counts of equal rows; without counts, each row is one."""
-    implied = _implied(columns, 0 if counts is None else COUNT_BITS)
+def _count(columns: Sequence[Coded], counts: np.ndarray | None, ordered: bool = False) -> Counted:
+    """Sum the counts of equal rows; without counts, each row is one. `ordered` sorts them."""
+    implied = _implied(columns)
     keys = {place: column for place, column in enumerate(columns) if place not in implied}
-    key_columns = list(keys.values())
-    found = _count_rows(key_columns) if counts is None else _sum_counts(key_columns, counts)
+    found = _sum_counts(list(keys.values()), counts, ordered)
     result = dict(zip(keys, found.columns, strict=True))
     for place, (source, lookup) in implied.items():
         result[place] = Coded(lookup.take(result[source].codes), columns[place].values)
     return Counted([result[place] for place in range(len(columns))], found.counts)
 
 
-def _implied(columns: Sequence[Coded], spare: int) -> dict[int, tuple[int, np.ndarray]]:
+def _implied(columns: Sequence[Coded]) -> dict[int, tuple[int, np.ndarray]]:
     """Columns to leave out until the rest fit one integer: those that another column determines.
 
     A label often names its parent too. Each comes with that other column, and its own code for
@@ -102,7 +100,7 @@ def _implied(columns: Sequence[Coded], spare: int) -> dict[int, tuple[int, np.nd
     """
     implied: dict[int, tuple[int, np.ndarray]] = {}
     kept: list[int] = []
-    excess = spare - _spare_bits(columns)
+    excess = -_spare_bits(columns)
     for place in sorted(range(len(columns)), key=lambda place: -len(columns[place].values)):
         if excess <= 0:
             break
@@ -131,62 +129,31 @@ def _lookup(source: Coded, target: Coded) -> np.ndarray | None:
     return narrow(lookup, target.values)
 
 
-def _count_rows(columns: Sequence[Coded]) -> Counted:
-    rows = len(columns[0].codes)
+def _sum_counts(columns: Sequence[Coded], counts: np.ndarray | None, ordered: bool) -> Counted:
+    codes = [column.codes for column in columns]
     if _spare_bits(columns) < 0:
-        return _sum_counts(columns, np.ones(rows, np.int64))
-    key = _pack(columns, rows)
-    sort_keys(key)
-    starts = np.flatnonzero(run_starts(key))
-    return Counted(_unpack(key[starts], columns), np.diff(starts, append=rows))
-
-
-def _sum_counts(columns: Sequence[Coded], counts: np.ndarray) -> Counted:
-    spare = min(_spare_bits(columns), 40)
-    if spare < 1 or int(counts.sum()) >> spare > len(counts):
-        rows, group = distinct_rows([c.codes for c in columns], [len(c.values) for c in columns])
+        rows, group = distinct_rows(codes, [len(column.values) for column in columns])
         sums = np.zeros(len(rows), np.int64)
-        np.add.at(sums, group, counts)
+        np.add.at(sums, group, 1 if counts is None else counts)
         return Counted([Coded(column.codes[rows], column.values) for column in columns], sums)
-
-    # The counts ride in the key's spare bits, so that a plain sort carries them along. A count
-    # too large for those bits is divided among copies of its row.
-    most = (1 << spare) - 1
-    key = _pack(columns, len(counts))
-    key <<= spare
-    large = np.flatnonzero(counts > most)
-    copies, remainder = np.divmod(counts[large], most)
-    bare = key[large]
-    key |= counts
-    if len(large):
-        key[large] = bare | remainder
-        key = np.concatenate([key, np.repeat(bare | most, copies)])
-    sort_keys(key, spare)
-    counts = key & most
-    key >>= spare
-    starts = np.flatnonzero(run_starts(key))
-    return Counted(_unpack(key[starts], columns), np.add.reduceat(counts, starts))
+    rows_in_all = len(codes[0] if counts is None else counts)
+    keys, sums = sum_by_key(pack_codes(codes, [c.bits for c in columns], rows_in_all), counts)
+    if ordered:
+        order = np.argsort(keys)
+        keys, sums = keys[order], sums[order]
+    return Counted(_unpack(keys, columns), sums)
 
 
 def _spare_bits(columns: Sequence[Coded]) -> int:
     return 63 - sum(column.bits for column in columns)
 
 
-def _pack(columns: Sequence[Coded], rows: int) -> np.ndarray:
-    """The codes side by side in one integer, built in blocks that stay in the processor's cache."""
-    key = np.zeros(rows, np.int64)
-    for start in range(0, rows, BLOCK_ROWS):
-        block = key[start : start + BLOCK_ROWS]
-        for column in columns:
-            block <<= column.bits
-            block |= column.codes[start : start + BLOCK_ROWS]
-    return key
-
-
 def _unpack(key: np.ndarray, columns: Sequence[Coded]) -> list[Coded]:
     unpacked = []
     for column in columns[::-1]:
-        unpacked.append(Coded(narrow(key & (1 << column.bits) - 1, column.values), column.values))
+        codes = narrow(key, column.values)
+        codes &= (1 << column.bits) - 1
+        unpacked.append(Coded(codes, column.values))
         key >>= column.bits
     return unpacked[::-1]
 
@@ -196,4 +163,4 @@ def _merge(parts: list[Counted]) -> Counted:
     columns = list(map_ahead(unify, zip(*(part.columns for part in parts), strict=True)))
     counts = np.concatenate([part.counts for part in parts])
     parts.clear()
-    return _count(columns, counts)
+    return _count(columns, counts, ordered=True)
