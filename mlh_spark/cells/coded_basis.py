@@ -6,6 +6,7 @@ import numpy as np
 
 from mlh_spark.arrays.qr_factors import column_norms, qr_factor
 from mlh_spark.core.coded_matrix import CodedMatrix
+from mlh_spark.core.sensitivities import SensitivityCut
 from mlh_spark.formula.packing import Packing
 
 MAX_INFLATION = 1e4  # of an indicator on the way to the solver's columns; sums lose its square
@@ -45,6 +46,11 @@ class CodedBasis:
         count = len(self.dense)
         ordered = np.vstack([self.dense @ self.basis[:count], self.basis[count:]])
         return ordered[np.argsort(self.packing.order)]
+
+    def cut(self, covariance: np.ndarray, reach: np.ndarray) -> SensitivityCut:
+        """From β's covariance, and the largest |x| of each of the solver's columns."""
+        factors = len(self.packing.terms)
+        return SensitivityCut(covariance, self.basis, factors, reach[: len(self.dense)])
 
     def columns(self, packed: np.ndarray) -> np.ndarray | CodedMatrix:
         raw = self.packing.times(packed, self.basis)

@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from mlh_spark.cells.cells import Cells
 from mlh_spark.cells.coarse import Assignment
+from mlh_spark.cells.coded_basis import CodedBasis, dense_first
 from mlh_spark.cells.shards import Coordinates
 from mlh_spark.core.families import FAMILIES
 from mlh_spark.encoding.frame import Frame
@@ -41,22 +42,32 @@ class Collapser:
         return Collapser(encoding, conventions, assignment, prepared.main_tree)
 
     def __call__(self, table: pa.Table) -> Cells:
-        family, rows = FAMILIES[self.encoding.family], self.encoding.max_patterns
+        return self._rows(table).collapse()
+
+    def gather(self, tally: Frame) -> Cells:
+        """All the cells, in this process. The caller has checked that they fit."""
+        cells = gather(tally, self._part)
+        return self.assignment(cells) if self.assignment else cells
+
+    def _part(self, table: pa.Table) -> Cells:
+        """A tally's rows are collapsed before the merge only where that can shrink them much."""
+        rows = self._rows(table)
+        distinct = self.encoding.spec.is_binary or 2 * len(rows.patterns.offset) > len(rows)
+        return rows if distinct else rows.collapse()
+
+    def _rows(self, table: pa.Table) -> Cells:
+        family, rows = FAMILIES[self.encoding.family], self.encoding.max_patterns(packed=True)
         slices = (table.slice(start, rows) for start in range(0, len(table), rows))
         observed = (self.encoding.observe(part, self.conventions) for part in slices)
         if self.assignment:
             observed = (self.assignment.mark(observations) for observations in observed)
-        return Cells.merge([Cells.of(seen, family, self.main_tree) for seen in observed])
-
-    def gather(self, tally: Frame) -> Cells:
-        """All the cells, in this process. The caller has checked that they fit."""
-        cells = gather(tally, self)
-        return self.assignment(cells) if self.assignment else cells
+        return Cells.concatenate([Cells.of_rows(seen, family, self.main_tree) for seen in observed])
 
 
 def gather(source: Frame, collapse: Collapse) -> Cells:
     parts: list[Cells] | None = source.fold(lambda table: [collapse(table)], lambda a, b: a + b)
-    return Cells.merge(parts or [])
+    cells, parts = Cells.concatenate(parts or []), None  # which frees the parts
+    return cells.collapse()
 
 
 class DesignFactors(NamedTuple):
@@ -73,16 +84,19 @@ class DesignFactors(NamedTuple):
         random[unused, unused] = np.linalg.norm(random, axis=0)[unused]
         if prepared.encoding.random_names == ["Intercept"]:
             random = np.ones((1, 1))
-        return DesignFactors(prepared.fixed_qr, random)
+        fixed, packing = prepared.fixed_qr, prepared.encoding.packing
+        return DesignFactors(dense_first(fixed, packing) if packing.terms else fixed, random)
 
     def coordinates(self, encoding: Encoding) -> Coordinates:
         trees = tuple(tree.widths for tree in encoding.hierarchy.trees)
-        return Coordinates(trees, np.linalg.inv(self.fixed), np.linalg.inv(self.random))
+        coded = CodedBasis.of(self.fixed, encoding.packing) if encoding.packing.terms else None
+        fixed = coded.to_user() if coded else np.linalg.inv(self.fixed)
+        return Coordinates(trees, fixed, np.linalg.inv(self.random), coded)
 
 
 def cells_bytes(prepared: Prepared, distinct_rows: int) -> int:
     """The most memory that the cells can take, from the size of the tally."""
     encoding = prepared.encoding
-    columns = len(encoding.fixed_names) + len(encoding.random_names) + 1
+    columns = encoding.packing.width + len(encoding.random_names) + 1
     each = 44 + sum(1 + 4 * len(tree.key_columns) for tree in encoding.hierarchy.trees)
     return distinct_rows * each + min(prepared.patterns, distinct_rows) * 8 * columns

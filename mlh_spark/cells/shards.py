@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mlh_spark.cells.cells import Cells, distinct_values
+from mlh_spark.cells.coded_basis import CodedBasis
 from mlh_spark.cells.paths import Paths
+from mlh_spark.core.coded_matrix import CodedMatrix
 from mlh_spark.core.families import MAX_EXPONENT
-from mlh_spark.core.stacks import sum_by
 from mlh_spark.core.tree import Groups, Level, Tree
 
 
@@ -22,6 +23,11 @@ class Coordinates(NamedTuple):
     trees: tuple[tuple[int, ...], ...]  # the `TreeSpec.widths` of each
     fixed: np.ndarray  # (p, p)
     random: np.ndarray  # (q, q)
+    coded: CodedBasis | None = None  # where the cells' fixed columns are packed
+
+    def columns(self, fixed: np.ndarray) -> np.ndarray | CodedMatrix:
+        """The solver's columns from `Patterns.fixed`, each contiguous for the compiled code."""
+        return self.coded.columns(fixed) if self.coded else (self.fixed.T @ fixed.T).T
 
     @property
     def widths(self) -> tuple[int, ...]:
@@ -93,7 +99,7 @@ class Shard:
             reaches = paths.depth >= depth
             new = paths.differs(coordinates.widths[depth]) & reaches
             node, first = np.cumsum(new) - 1, np.flatnonzero(new)
-            totals = sum_by(np.where(reaches, node + 1, 0), amounts, len(first) + 1)[:, 1:]
+            totals = np.add.reduceat(amounts if reaches.all() else amounts * reaches, first, axis=1)
             return (
                 Nodes(paths.take(first).cut(depth, coordinates.widths[depth]), totals),
                 first,
@@ -104,7 +110,8 @@ class Shard:
         levels, nodes = [], []
         for depth in depths:
             found, first, node = nodes_at(depth)
-            own = np.flatnonzero(cells.paths.depth == depth)
+            here = cells.paths.depth == depth
+            own = slice(None) if here.all() else np.flatnonzero(here)
             groups = _groups(cells.take(own), node[is_cell][own], coordinates)
             levels.append(Level(depth, above[first], groups))
             nodes.append(found)
@@ -132,7 +139,7 @@ def _groups(cells: Cells, node: np.ndarray, coordinates: Coordinates) -> Groups:
         pattern=pattern,
         size=size,
         total=total,
-        fixed=(coordinates.fixed.T @ cells.patterns.fixed.T).T,
+        fixed=coordinates.columns(cells.patterns.fixed),
         offset=cells.patterns.offset,
     )
 

@@ -17,6 +17,7 @@ from mlh_spark.core.filter import (
     score_level,
     smooth_level,
 )
+from mlh_spark.core.sensitivities import SensitivityCut
 from mlh_spark.core.sites import Marginal, Rule, SiteInputs, Sites
 from mlh_spark.core.stacks import product, sandwich, sum_by
 from mlh_spark.core.tree import Level, Tree
@@ -30,6 +31,7 @@ class Point:
     gammas: list[np.ndarray]  # (q, q) Γ; zero for the root
     bases: list[np.ndarray]  # (d, q, q) dΓ/dθ of that level's variance parameters
     all_columns: bool = False  # smooth the fixed-effect columns as well as the response
+    cut: SensitivityCut | None = None  # for a node table: which sensitivities to keep short
 
     @property
     def columns(self) -> int:

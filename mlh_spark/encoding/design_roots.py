@@ -58,7 +58,7 @@ def packed_root(packing: Packing, patterns: CovariateValues, weight: np.ndarray)
 
 
 def _indicator_roots(indicators: CodedMatrix, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Roots of the indicators' X'WX and of a generalised inverse of it, with as many rows as rank."""
+    """Roots of the indicators' X'WX and of a generalised inverse, with as many rows as its rank."""
     totals = weight @ indicators
     sizes, present = np.sqrt(totals), totals > 0
     shrink = present / np.where(present, sizes, 1)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +22,7 @@ from mlh_spark.errors import InputError
 from mlh_spark.formula.constants import check_constants
 from mlh_spark.formula.design import Categories, DesignColumn, design_columns, design_matrix
 from mlh_spark.formula.hierarchy import Hierarchy, LevelSpec, Trees, build_hierarchy
+from mlh_spark.formula.packing import Packing
 from mlh_spark.formula.terms import Variable
 from mlh_spark.io.options import Conventions
 
@@ -86,6 +87,10 @@ class Encoding:
         columns = design_columns(self.spec.parsed.fixed, self.categories)
         return [column for place, column in enumerate(columns) if place not in self.dropped]
 
+    @cached_property
+    def packing(self) -> Packing:
+        return Packing.of(self.fixed_columns, self.categories)
+
     @property
     def references(self) -> dict[str, str]:
         """The category that the others are compared with, for each factor that has one."""
@@ -131,10 +136,10 @@ class Encoding:
         """Whether an offset is the logarithm of an exposure, which may be 0."""
         return FAMILIES[self.family].support == "count"
 
-    @property
-    def max_patterns(self) -> int:
+    def max_patterns(self, packed: bool) -> int:
         """How many covariate patterns one table may have. A table of no more rows always fits."""
-        return MAX_TABLE_VALUES // (len(self.fixed_columns) + len(self.hierarchy.columns))
+        fixed = self.packing.width if packed else len(self.fixed_columns)
+        return MAX_TABLE_VALUES // (fixed + len(self.hierarchy.columns))
 
     def predictor_columns(self, schema: pa.Schema) -> list[str]:
         """The source's columns that `predictors` reads."""
@@ -147,7 +152,10 @@ class Encoding:
     def observe(
         self, table: pa.Table, conventions: Conventions, bad_rows: str | None = None
     ) -> Observations:
-        """The usable rows with their responses. `bad_rows` defaults to the fit's."""
+        """The usable rows with their responses, and a packed design.
+
+        `bad_rows` defaults to the fit's.
+        """
         return self.observe_with_problems(table, conventions, bad_rows)[0]
 
     def observe_with_problems(
@@ -157,7 +165,7 @@ class Encoding:
         validator, keys, patterns, responses = self.read(table, conventions)
         validator.problems.check(bad_rows or self.spec.bad_rows)
         rows = slice(None) if validator.usable.all() else validator.usable
-        design = self._design(validator, keys, patterns.of_rows(validator.usable), rows)
+        design = self._design(validator, keys, patterns.of_rows(validator.usable), rows, True)
         response, trials, weight = (values[rows] for values in responses)
         precision = None if validator.precision is None else validator.precision[rows]
         seen = Observations(design, response, trials, weight, validator.count[rows], precision)
@@ -172,6 +180,7 @@ class Encoding:
     ) -> Predictors:
         """The design of each row, for scoring. A count's exposure of 0 is an offset of −∞.
 
+        It is packed unless `unseen` is "average", since no code stands for an average category.
         For one message about many tables, pass "drop", merge their problems and `check` those.
         """
         table = as_at_fit(table, conventions, self.spec.predictor_names, self.durations)
@@ -179,7 +188,7 @@ class Encoding:
         keys, patterns = self._read_predictors(validator)
         flag_unseen(validator, patterns, self.factors, unseen)
         validator.problems.check(bad_rows)
-        design = self._design(validator, keys, patterns, slice(None))
+        design = self._design(validator, keys, patterns, slice(None), unseen != "average")
         if not validator.usable.all():
             unused = ~patterns.occur_in(validator.usable)
             design.fixed[unused] = design.random[unused] = design.offset[unused] = 0
@@ -287,22 +296,26 @@ class Encoding:
         keys: Keys,
         patterns: CovariateValues,
         rows: np.ndarray | slice,
+        packed: bool,
     ) -> Design:
-        if len(patterns) > self.max_patterns:
+        packed = packed and bool(self.packing.terms)
+        if len(patterns) > self.max_patterns(packed):
             raise InputError(
                 f"{len(patterns):,} distinct rows of covariates with {len(self.fixed_columns):,} "
                 f"design columns are more than the {MAX_TABLE_VALUES:,} values that one table may "
                 "take; round the continuous covariates, or make a large factor a level: (1 | id)"
             )
+        fixed = self.packing.pack if packed else partial(design_matrix, self.fixed_columns)
         trees = self.hierarchy.trees
         depth = np.array([path_depths(validator, keys, tree)[rows] for tree in trees])
         return Design(
             keys=[path_keys(keys, *pair, rows) for pair in zip(trees, depth, strict=True)],
             depth=depth,
             pattern=patterns.index,
-            fixed=design_matrix(self.fixed_columns, patterns.values, len(patterns)),
+            fixed=fixed(patterns.values, len(patterns)),
             random=design_matrix(self.hierarchy.columns, patterns.values, len(patterns)),
             offset=patterns.offset,
+            packed=packed,
         )
 
 

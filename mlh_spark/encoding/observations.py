@@ -16,6 +16,7 @@ class Design:
     fixed: np.ndarray  # (u, p) fixed-effect columns, in the user's units
     random: np.ndarray  # (u, q) the random-effect terms of all levels together
     offset: np.ndarray  # (u,)
+    packed: bool = False  # `fixed` is as `Encoding.packing` makes it, with large factors as codes
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,7 @@ from mlh_spark.methods.steps import Derivatives, Space, inverse, joint_informati
 
 FIRST_VARIANCE = 0.3
 ROUGH_ROUNDS, ROUGH_STEP = 10, 0.2
+FEW_COLUMNS = 32  # with more, smoothing them all costs a rough start more than it gains
 
 
 def fit_quasi(
@@ -50,8 +51,9 @@ def rough_start(problem: Problem) -> Parameters:
     noise = float(np.sqrt(problem.forest.statistics.nodes.sum()))
     space = Space(problem.layout, problem.forest.statistics.reach)
     x = np.concatenate([problem.flat, problem.layout.uniform(FIRST_VARIANCE)])
+    few_columns = len(problem.flat) <= FEW_COLUMNS
     for _ in range(ROUGH_ROUNDS):
-        here = _equations(problem, Taylor(problem.family), space, x, noise)
+        here = _equations(problem, Taylor(problem.family), space, x, noise, few_columns)
         step = space.target(x, here.gradient, here.information) - x
         near = space.extents(x, step).max() < ROUGH_STEP
         x = x + min(space.trusted_share(x, step), space.inner_share(x, x + step)) * step
@@ -61,12 +63,12 @@ def rough_start(problem: Problem) -> Parameters:
 
 
 def _equations(
-    problem: Problem, rule: Rule, space: Space, x: np.ndarray, noise: float
+    problem: Problem, rule: Rule, space: Space, x: np.ndarray, noise: float, profile: bool = True
 ) -> Derivatives:
-    point = problem.layout.point(*space.split(x), all_columns=True)
+    point = problem.layout.point(*space.split(x), all_columns=profile)
     totals = problem.converge_sites(SweepRequest(point, rule, noise))
     # Score Γ at the β that solves the normal equations, so that an error in β does not inflate it.
-    at_best = np.append(1, -inverse(totals.gram[1:, 1:]) @ totals.gram[0, 1:])
+    at_best = np.append(1, -inverse(totals.gram[1:, 1:]) @ totals.gram[0, 1:])[: point.columns]
     score = (at_best @ totals.squares @ at_best - totals.trace) / 2
     gradient = np.concatenate([totals.gram[0, 1:], score])
     return Derivatives(np.nan, gradient, joint_information(totals), np.sqrt(totals.remaining))

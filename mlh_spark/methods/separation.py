@@ -35,6 +35,7 @@ INFORMED = 2.0  # the information, in events, of rows that still bear on a direc
 NEGLIGIBLE = 5e-3  # a term's part in a direction of length 1
 SUSPECT = 30.0  # a standard error on the link's scale that calls for the search
 CHEAP = 2e7  # patterns × columns², up to which the search comes before the fit
+BLOCK_VALUES = 1 << 20  # of the design that are made at one time
 # These end by themselves on separated data, and take too few passes to hide the search.
 FAST_METHODS = ("ep", "kf", "mql1")
 _REGRESSIONS = {"proportion": "binomial", "count": "poisson"}  # by `Family.support`
@@ -209,8 +210,11 @@ def _moves(family: Family, beta: np.ndarray, directions: np.ndarray, groups: Gro
 def _deviations(to_columns: np.ndarray, means: np.ndarray, groups: Groups) -> np.ndarray:
     """Σ |x − mean| of the user's columns in the first row, and Σ (x − mean)² in the second."""
     size = np.bincount(groups.pattern, groups.size, len(groups.fixed))
-    gaps, sums = np.abs(groups.fixed @ to_columns - means), np.zeros((1 + len(means),) * 2)
-    sums[:2, 1:] = size @ gaps, size @ gaps**2
+    sums, rows = np.zeros((1 + len(means),) * 2), 1 + BLOCK_VALUES // len(means)
+    for start in range(0, len(size), rows):
+        block = slice(start, start + rows)
+        gaps = np.abs(groups.fixed[block] @ to_columns - means)
+        sums[:2, 1:] += size[block] @ gaps, size[block] @ gaps**2
     return sums
 
 
@@ -228,7 +232,7 @@ def _summation(problem: Problem) -> Callable[[CellSums], np.ndarray]:
         pattern=np.arange(count),
         size=np.bincount(cells.pattern, cells.sums.size, count),
         total=np.bincount(cells.pattern, cells.sums.total, count),
-        fixed=cells.patterns.fixed @ forest.coordinates.fixed,
+        fixed=forest.coordinates.columns(cells.patterns.fixed),
         offset=cells.patterns.offset,
     )
     return lambda sums: sums(pooled)

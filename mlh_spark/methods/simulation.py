@@ -73,7 +73,7 @@ class Simulation:
         from scipy.special import ndtri
 
         paths, (fixed, random, offset) = cells.paths, cells.patterns
-        predictor = (fixed @ (self.coordinates.fixed @ self.beta) + offset)[cells.pattern]
+        predictor = (self.coordinates.columns(fixed) @ self.beta + offset)[cells.pattern]
         for depth, root in enumerate(self.roots, 1):
             width = self.coordinates.widths[depth]
             new = paths.differs(width)

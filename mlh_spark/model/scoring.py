@@ -9,10 +9,12 @@ import pyarrow as pa
 
 from mlh_spark.arrays.buffers import to_numpy
 from mlh_spark.cells.paths import PathIndex, Paths
+from mlh_spark.core.coded_matrix import CodedMatrix
 from mlh_spark.encoding.observations import Design
 from mlh_spark.formula.hierarchy import TreeSpec
 from mlh_spark.model.fitted import Fitted
 from mlh_spark.model.nodes import read_stack, tree_nodes
+from mlh_spark.model.sensitivities import Sensitivities
 
 Z_95 = 1.959963984540054
 SCORES = pa.schema(
@@ -34,7 +36,7 @@ class Known(NamedTuple):
     depth: np.ndarray  # (n,) in this tree
     mean: np.ndarray  # (q, n)
     covariance: np.ndarray  # (q, q, n) the part that no other tree shares
-    sensitivity: np.ndarray  # (q, p, n)
+    sensitivities: Sensitivities
     draws: np.ndarray  # (n, q, D) float32; D is 0 with one tree
 
     @staticmethod
@@ -42,12 +44,13 @@ class Known(NamedTuple):
         """From a tree's rows of the node table."""
         p, q = len(fitted.fixed_basis), len(fitted.random_basis)
         _, mean, covariance, sensitivity, *shared = table.select(known_columns(fitted)).columns
-        stacks = read_stack(mean, q), read_stack(covariance, q, q), read_stack(sensitivity, q, p)
+        stacks = read_stack(mean, q), read_stack(covariance, q, q)
         draws = np.zeros((len(table) + 1, q, fitted.draws), np.float32)
         for column in shared:
             draws[:-1] = to_numpy(column.combine_chunks().flatten()).reshape(draws[:-1].shape)
         parts = depth.astype(np.int32), *stacks
-        return Known._make([*(np.insert(part, len(table), 0, axis=-1) for part in parts), draws])
+        with_root = (np.insert(part, len(table), 0, axis=-1) for part in parts)
+        return Known._make([*with_root, Sensitivities.of(sensitivity, q, p), draws])
 
 
 class Matches(NamedTuple):
@@ -92,7 +95,8 @@ class Forecast:
     @staticmethod
     def of(fitted: Fitted, design: Design, matches: Sequence[Matches]) -> "Forecast":
         pattern, keeps = design.pattern, fitted.encoding.spec.coarse == "keep"
-        fixed = design.fixed @ fitted.fixed_basis
+        times = fitted.encoding.packing.times if design.packed else np.matmul
+        fixed = times(design.fixed, fitted.fixed_basis)
         random = (design.random @ fitted.random_basis).T.take(pattern, axis=1)
         centre = (fixed @ fitted.beta + design.offset).take(pattern)
         effect_variance, depth = np.zeros(len(pattern)), np.zeros(len(pattern), np.int32)
@@ -110,11 +114,14 @@ class Forecast:
         rows = max(1, BLOCK_VALUES // max(len(random) * (fixed.shape[1] + fitted.draws), 1))
         for start in range(0, len(pattern), rows):
             part = slice(start, start + rows)
-            lever = fixed.T.take(pattern[part], axis=1)
+            if isinstance(fixed, CodedMatrix):
+                lever = fixed[pattern[part]].T
+            else:
+                lever = fixed.T.take(pattern[part], axis=1)
             draws = np.zeros((lever.shape[1], fitted.draws))
             for known, node in matches:
                 # The data pin down x'β + z'φ better than either part: φ moves against β's error.
-                sensitivity = known.sensitivity.take(node[part], -1)
+                sensitivity = known.sensitivities.take(node[part])
                 lever -= np.einsum("in,ijn->jn", random[:, part], sensitivity)
                 if fitted.draws:
                     draws += np.einsum("in,nid->nd", random[:, part], known.draws[node[part]])
