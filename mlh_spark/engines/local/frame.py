@@ -11,6 +11,7 @@ from mlh_spark.arrays.arrow import TABLE_ROWS, concatenate, conform, plain_schem
 from mlh_spark.encoding.frame import COUNT
 from mlh_spark.engines.local.tally import collapse, merge_all
 from mlh_spark.engines.local.threads import map_ahead
+from mlh_spark.engines.local.uncounted import uncounted
 from mlh_spark.errors import InputError
 from mlh_spark.io.direct import direct_store
 from mlh_spark.io.fileset import FileSet, Piece
@@ -71,6 +72,8 @@ class LocalFrame:
         keys = [name for name in dict.fromkeys(names) if name != COUNT]
         source = self.select([*keys, COUNT] if COUNT in self.schema.names else keys)
         schema = select_fields(source.schema, keys).append(pa.field(COUNT, pa.int64()))
+        if tables := uncounted(source.schema, partial(source._each, lambda table: table)):
+            return self._derive(lambda kept: chain(*(_slices(t, kept) for t in tables)), schema)
         table = merge_all(source._each(partial(collapse, names=keys)), keys)
         return self._derive(partial(_slices, table or concatenate([], schema)), schema)
 
