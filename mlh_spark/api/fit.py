@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -178,7 +179,10 @@ def fit_frame(
 
         log.info("the nodes' posteriors")
         tolerance = NODE_TOLERANCE * np.sqrt(forest.statistics.nodes[1:].sum())
-        request = SweepRequest(layout.point(*estimate.parameters), estimate.rule, tolerance)
+        point = layout.point(*estimate.parameters)
+        if coded := forest.coordinates.coded:
+            point = replace(point, cut=coded.cut(estimate.covariance, forest.statistics.reach))
+        request = SweepRequest(point, estimate.rule, tolerance)
         nodes = forest.nodes(request, estimate.residual_variance or 1.0)
         store = NodeStore(fitted, nodes, session_of(frame))
         return Model(with_dispersion(store, data.tally) if data.tally is not None else store)

@@ -24,7 +24,7 @@ def dispersion_terms(
     fitted: Fitted, conventions: Conventions, tally: pa.Table, find: Find
 ) -> pa.Table:
     """The columns of `SUMS`, with a row for each run of the table's rows."""
-    step = fitted.encoding.max_patterns
+    step = fitted.encoding.max_patterns(packed=True)
     parts = [tally.slice(start, step) for start in range(0, len(tally), step)]
     sums = np.reshape([_sums(fitted, conventions, part, find) for part in parts], (-1, len(SUMS)))
     return pa.Table.from_arrays([to_arrow(column.copy()) for column in sums.T], schema=SUMS)

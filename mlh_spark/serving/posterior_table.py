@@ -47,7 +47,9 @@ class PosteriorTable:
             nodes[..., 0] = known.mean[:, :-1].T
             nodes[..., own] = known.covariance[..., :-1].transpose(2, 0, 1)
             nodes[..., draws] = known.draws[:-1]
-            nodes[..., lever] = (-root.T @ known.sensitivities.take(np.arange(count))).transpose(2, 0, 1)
+            nodes[..., lever] = (-root.T @ known.sensitivities.take(np.arange(count))).transpose(
+                2, 0, 1
+            )
 
             above = cumulative_gammas(fitted, tree).transpose(2, 0, 1)
             named = above if fitted.encoding.spec.coarse == "keep" else above[[-1] * depths]

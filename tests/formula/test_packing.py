@@ -1,0 +1,96 @@
+"""A factor that is kept as codes gives what its indicator columns give."""
+
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import mlh_spark as mlh
+from mlh_spark.core.coded_matrix import CodedMatrix
+from mlh_spark.formula import packing
+from tests.support import estimates
+
+
+def rows_with_factors(seed, family="binomial", count=2_000):
+    rng = np.random.default_rng(seed)
+    leaf, region, hour = (rng.integers(n, size=count) for n in (150, 20, 18))
+    x = rng.normal(size=count).round(2)
+    effects = rng.normal(0, 0.6, 150)[leaf] + rng.normal(0, 0.5, 15)[leaf // 10]
+    eta = 0.4 * x + rng.normal(0, 0.3, 20)[region] + effects
+    y = {
+        "binomial": rng.random(count) < 1 / (1 + np.exp(-eta)),
+        "poisson": rng.poisson(np.exp(eta)),
+        "gaussian": eta + rng.normal(size=count),
+    }[family]
+    keys = {"a": leaf // 10, "b": np.where(rng.random(count) < 0.05, np.nan, leaf)}
+    return pd.DataFrame({"y": y * 1, "x": x, "region": region, "hour": hour, **keys})
+
+
+def with_indicators(*arguments, **keywords):
+    with mock.patch.object(packing, "FEWEST_COLUMNS", 10**6):
+        model = mlh.fit(*arguments, **keywords)
+        assert not model.fitted.encoding.packing.terms
+    return model
+
+
+@pytest.mark.parametrize(
+    ("family", "terms", "keywords"),
+    [
+        ("binomial", "C(region) + x + C(hour) + (1 | a/b)", {}),
+        ("binomial", "0 + C(region) + (1 | a/b)", {"method": "kf"}),
+        ("binomial", "x + C(region) + (1 | a/b)", {"method": "ml"}),
+        ("poisson", "x * C(region) + (x | a)", {}),
+        ("gaussian", "x + C(kind):C(region) + (1 | a/b)", {}),
+        ("gaussian", "C(zone) + C(region) + C(twin) + time + x + (1 | a/b)", {}),
+        ("gaussian", "nearly + C(region) + (1 | a/b)", {}),
+    ],
+)
+def test_a_fit_is_that_of_the_indicator_columns(family, terms, keywords):
+    rows = rows_with_factors(1, family)
+    rows = rows.assign(kind=rows.hour % 2, zone=rows.region // 5, twin=19 - rows.region)
+    rows = rows.assign(time=1.7e9 + 1e3 * rows.region**2, nearly=rows.region + 1e-5 * rows.x)
+    coded = mlh.fit(rows, f"y ~ {terms}", family, **keywords)
+    dense = with_indicators(rows, f"y ~ {terms}", family, **keywords)
+    assert coded.fitted.encoding.packing.terms
+    assert coded.fitted.encoding.fixed_names == dense.fitted.encoding.fixed_names
+    assert coded.fitted.warnings == dense.fitted.warnings
+    np.testing.assert_allclose(estimates(coded), estimates(dense), rtol=2e-4, atol=1e-4)
+    found, expected = coded.predict(rows), dense.predict(rows)
+    np.testing.assert_allclose(found.prediction, expected.prediction, rtol=2e-4, atol=1e-4)
+    np.testing.assert_allclose(found.upper - found.lower, expected.upper - expected.lower, 6e-3)
+
+
+@settings(max_examples=25, deadline=None)
+@given(st.integers(0, 3), st.integers(1, 3), st.integers(0, 10**6))
+def test_a_coded_matrix_is_its_dense_product(dense, factors, seed):
+    rng, rows = np.random.default_rng(seed), 30
+    places = rng.integers(-1, 4, (factors, rows))
+    codes = np.where(places < 0, -1, dense + 4 * np.arange(factors)[:, None] + places)
+    values, basis = rng.normal(size=(rows, dense)), rng.normal(size=(dense + 4 * factors,) * 2)
+    expected = np.hstack([values, *(row[:, None] == np.arange(4) for row in places)]) @ basis
+    coded, weight = CodedMatrix(values, codes.astype(np.int32), basis), rng.random(rows)
+    group, chosen = rng.integers(5, size=rows), rng.integers(rows, size=rows)
+    by_group = (group == np.arange(5)[:, None]) * weight
+    for found, wanted in [
+        (coded[chosen], expected[chosen]),
+        (coded @ basis[0], expected @ basis[0]),
+        (weight @ coded, weight @ expected),
+        (coded.gram(weight), expected.T * weight @ expected),
+        (coded.group_sums(group, 5, chosen, weight), (by_group @ expected[chosen]).T),
+    ]:
+        np.testing.assert_allclose(found, wanted, atol=1e-10)
+    assert (coded.reach() >= np.abs(expected).max(axis=0) - 1e-12).all()
+
+
+def test_rows_that_never_repeat_are_fitted_as_counted_ones_are():
+    rows = rows_with_factors(2, count=5_000)
+    rows["x"] += np.random.default_rng(0).normal(0, 1e-3, len(rows))
+    twice = pa.Table.from_pandas(pd.concat([rows, rows[:9]]), preserve_index=False)
+    weighted = rows.assign(w=1 + (rows.index < 9), x=rows.x.map(repr))  # text is always counted
+    text = "y ~ x + C(region) + (1 | a/b)"
+    found, expected = mlh.fit(twice, text), mlh.fit(weighted, text, weights="w")
+    np.testing.assert_allclose(estimates(found), estimates(expected), rtol=1e-8)
