@@ -20,6 +20,7 @@ from mlh_spark.encoding.responses import read_trials
 from mlh_spark.encoding.validator import RowValidator
 from mlh_spark.io.options import Conventions
 from mlh_spark.model.fitted import Fitted
+from mlh_spark.model.scoring import solver_columns
 from mlh_spark.model.row_hashes import design_hashes
 from mlh_spark.model.scoring import Find, Forecast
 
@@ -96,7 +97,7 @@ class ResponseSampler:
         from scipy.special import ndtri
 
         fitted, pattern = self.fitted, design.pattern
-        predictor = (design.fixed @ fitted.coefficients + design.offset)[pattern]
+        predictor = (solver_columns(fitted, design) @ fitted.beta + design.offset)[pattern]
         random = design.random @ fitted.random_basis
         trees = zip(fitted.encoding.hierarchy.trees, design.keys, design.depth, strict=True)
         for tree, keys, named in trees:

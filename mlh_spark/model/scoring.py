@@ -82,6 +82,13 @@ def cumulative_gammas(fitted: Fitted, tree: TreeSpec) -> np.ndarray:
     return np.cumsum([0 * fitted.gammas[0], *fitted.gammas[tree.span]], axis=0).transpose(1, 2, 0)
 
 
+def solver_columns(fitted: Fitted, design: Design) -> np.ndarray | CodedMatrix:
+    """(u, p) the fixed columns that `Fitted.beta` multiplies."""
+    if design.packed:
+        return fitted.encoding.packing.times(design.fixed, fitted.fixed_basis)
+    return design.fixed @ fitted.fixed_basis
+
+
 @dataclass(frozen=True)
 class Forecast:
     """The normal posterior of some rows' linear predictors."""
@@ -95,8 +102,7 @@ class Forecast:
     @staticmethod
     def of(fitted: Fitted, design: Design, matches: Sequence[Matches]) -> "Forecast":
         pattern, keeps = design.pattern, fitted.encoding.spec.coarse == "keep"
-        times = fitted.encoding.packing.times if design.packed else np.matmul
-        fixed = times(design.fixed, fitted.fixed_basis)
+        fixed = solver_columns(fitted, design)
         random = (design.random @ fitted.random_basis).T.take(pattern, axis=1)
         centre = (fixed @ fitted.beta + design.offset).take(pattern)
         effect_variance, depth = np.zeros(len(pattern)), np.zeros(len(pattern), np.int32)

@@ -105,7 +105,7 @@ NEW = {
 def test_predictors_mark_each_row(counts):
     table = pa.table(NEW)
     assert sorted(counts.predictor_columns(table.schema)) == sorted(NEW)
-    design, usable, impossible, _ = counts.predictors(table, PLAIN, "drop")
+    design, usable, impossible, *_ = counts.predictors(table, PLAIN, "drop")
     assert np.flatnonzero(usable).tolist() == [0, 4]
     assert np.flatnonzero(impossible).tolist() == [2, 3, 5]
     assert design.fixed[design.pattern[usable]].tolist() == [[1, 2, 0, 1, 0], [1, 4, 1, 0, 1]]
