@@ -5,18 +5,17 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from mlh_spark.arrays.qr_factors import merge_qr_factors, qr_factor
-from mlh_spark.encoding.covariates import CovariateValues
+from mlh_spark.arrays.qr_factors import merge_qr_factors
+from mlh_spark.encoding.design_roots import design_root, packed_root
 from mlh_spark.encoding.frozen import Encoding
 from mlh_spark.encoding.keys import count_coarse, path_depths, path_sketch
 from mlh_spark.encoding.offsets import OffsetSums
 from mlh_spark.encoding.problems import RowProblems
 from mlh_spark.encoding.weights import WeightSums
-from mlh_spark.formula.design import INTERCEPT, DesignColumn, design_matrix
+from mlh_spark.formula.design import INTERCEPT, DesignColumn
 from mlh_spark.formula.terms import Variable
 from mlh_spark.io.options import Conventions
 
-_BLOCK = 8192  # patterns whose design columns exist at one time
 
 
 @dataclass(frozen=True)
@@ -107,7 +106,8 @@ def row_statistics(encoding: Encoding, conventions: Conventions, table: pa.Table
         events = np.bincount(patterns.index, mass * response, len(patterns))
         offsets = OffsetSums.of(patterns.offset, size, events)
     plain = [DesignColumn(v.name, frozenset([(v, None)])) for v in plain_variables(encoding)]
-    designs = (encoding.fixed_columns, encoding.hierarchy.columns, [INTERCEPT, *plain])
+    others = encoding.hierarchy.columns, [INTERCEPT, *plain]
+    roots = [design_root(columns, patterns, size) for columns in others]
     return RowStatistics(
         problems=validator.problems,
         input_rows=int(validator.count.sum()),
@@ -124,14 +124,5 @@ def row_statistics(encoding: Encoding, conventions: Conventions, table: pa.Table
             variable: np.bincount(patterns.values[variable], minlength=len(factor.labels)) > 0
             for variable, factor in encoding.factors.items()
         },
-        qr_factors=[_root(columns, patterns, np.sqrt(size)) for columns in designs],
+        qr_factors=[packed_root(encoding.packing, patterns, size), *roots],
     )
-
-
-def _root(columns: list[DesignColumn], patterns: CovariateValues, scale: np.ndarray) -> np.ndarray:
-    root = np.zeros((0, len(columns)))
-    for start in range(0, len(patterns), _BLOCK):
-        block = slice(start, start + _BLOCK)
-        matrix = design_matrix(columns, patterns.take(block), len(scale[block]))
-        root = merge_qr_factors(root, qr_factor(matrix * scale[block, None]))
-    return root
