@@ -17,7 +17,6 @@ from mlh_spark.formula.terms import Variable
 from mlh_spark.io.options import Conventions
 
 
-
 @dataclass(frozen=True)
 class ResponseMoments:
     """Weighted moments, merged without cancellation (Chan, Golub and LeVeque)."""

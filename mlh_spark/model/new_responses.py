@@ -20,9 +20,8 @@ from mlh_spark.encoding.responses import read_trials
 from mlh_spark.encoding.validator import RowValidator
 from mlh_spark.io.options import Conventions
 from mlh_spark.model.fitted import Fitted
-from mlh_spark.model.scoring import solver_columns
 from mlh_spark.model.row_hashes import design_hashes
-from mlh_spark.model.scoring import Find, Forecast
+from mlh_spark.model.scoring import Find, Forecast, solver_columns
 
 EFFECTS = ("new", "fitted")
 IDENTITY, MEAN, SIZE, REPEAT = (f"__mlh_{name}" for name in ("identity", "mean", "size", "repeat"))
