@@ -75,7 +75,9 @@ class DecayedFit:
     def _with_variances_of(self, whole: Fitted) -> Model:
         """Its spec holds the constants of curves, to which the variances of slopes refer."""
         method = FixedVariances.of(self.recipe.method, whole.residual_variance)
-        return self._weighted(self.recipe._replace(spec=whole.encoding.spec, method=method), whole)
+        recipe = self.recipe._replace(spec=whole.encoding.spec, method=method)
+        on_own_weights = [text for text in whole.warnings if "--precision" in text]
+        return self._weighted(recipe, whole, on_own_weights)
 
     def _weighted(self, recipe: Recipe, start: Fitted | None, notes: Sequence[str] = ()) -> Model:
         rows, newest = self.rows, self.days[-1].toordinal()

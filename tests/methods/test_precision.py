@@ -123,6 +123,10 @@ def test_retraining_takes_it(rows, tmp_path, capsys, decay):
     found = estimates(mlh.load(tmp_path / "registry"))
     np.testing.assert_allclose(found[:-1], estimates(fit(rows))[:-1], rtol=1e-4)
 
+    model[model.index("--precision")] = "--weights"
+    main(["retrain", *places, *model, *days])
+    assert "use --precision w instead" in capsys.readouterr().err
+
 
 @pytest.mark.parametrize("plan", ["driver", "subtrees", "levels"])
 def test_every_plan_and_the_estimator_agree(spark, rows, plan):
