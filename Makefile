@@ -11,7 +11,7 @@ export PATH := $(BIN):$(PATH)
 export SPARK_LOCAL_IP = 127.0.0.1
 
 .PHONY: demo setup java test lint test-slow test-install test-cluster test-connect test-spark35 \
-	reproduce bench clean
+	test-storage reproduce bench clean
 
 demo: java  ## train on a synthetic log in local Spark, then score and judge the next day
 	$(BIN)/mlh simulate $(DEMO)/log --scale 0.05 --overwrite --quiet
@@ -52,6 +52,10 @@ test-cluster: java  ## a standalone master and two workers; an executor is kille
 test-connect: java  ## fit and predict against a local Spark Connect server
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[connect]'
 	$(BIN)/pytest -m slow tests/system/test_connect.py
+
+test-storage: java  ## HDFS, S3, a worker with its own disk, Airflow and pyspark-client, on loopback
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt uv
+	$(BIN)/pytest -m slow tests/system/storage $(ARGS)
 
 test-spark35: java  ## the Spark tests on the oldest supported Spark
 	test -x $(OLD_VENV)/bin/python || $(PYTHON) -m venv $(OLD_VENV)

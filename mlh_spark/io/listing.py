@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from fnmatch import fnmatchcase
 from glob import escape
 
@@ -47,7 +48,7 @@ def list_files(store: Store, path: str, format: str | None) -> tuple[list[DataFi
         elif _WILDCARD.search(path):
             found = sorted({file.path: file for file in _glob(store, path)}.values())
         else:
-            raise InputError(f"{path} does not exist")
+            raise InputError(f"{path} does not exist{_set_aside(store, path)}")
         found = [file for file in found if file.size]
         visible = [file for file in found if not file.hidden]
         files = _choose_data(store, [file for file in visible if not _is_marker(file)], format)
@@ -69,6 +70,18 @@ def list_files(store: Store, path: str, format: str | None) -> tuple[list[DataFi
         empty = f"there are no data files in {path}, or they are all empty"
         raise InputError("; ".join([empty, *notes]))
     return files, notes
+
+
+def _set_aside(store: Store, path: str) -> str:
+    """Where a folder is, if its replacement stopped between the two renames."""
+    parent, _, name = store.resolve(path).rpartition("/")
+    if store.holds_objects:
+        return ""
+    with suppress(OSError):
+        for old in store.list(f"{parent}/"):
+            if old.startswith(f".{name}.old-"):
+                return f"; a run that was replacing it has left the old version beside it, as {old}"
+    return ""
 
 
 def _one_file(store: Store, path: str, status: Entry) -> list[DataFile]:

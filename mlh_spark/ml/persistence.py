@@ -29,7 +29,7 @@ class _StageWriter(MLWriter):
         self.stage = stage
 
     def save(self, path: str) -> None:
-        self.saveImpl(_as_spark_reads(self.sparkSession, path))
+        self.saveImpl(as_spark_reads(self.sparkSession, path))
 
     def _write_metadata(self, store: Store, path: str) -> None:
         metadata = {
@@ -80,7 +80,7 @@ class StageReader(MLReader):
         self.kind = kind
 
     def load(self, path: str) -> Any:
-        path = _as_spark_reads(self.sparkSession, path)
+        path = as_spark_reads(self.sparkSession, path)
         store = store_for(path, self.sparkSession)
         metadata = _read_metadata(store, path, self.kind)
         stage = self._create(store, path)._resetUid(metadata["uid"])
@@ -99,7 +99,7 @@ class ModelReader(StageReader):
         return self.kind(model)
 
 
-def _as_spark_reads(spark: SparkSession, path: str) -> str:
+def as_spark_reads(spark: SparkSession, path: str) -> str:
     """A stage lies with its pipeline's other files, which Spark's own writers place.
 
     For them a plain path is on the default file system, or else relative to the JVM's working

@@ -1,6 +1,7 @@
 import datetime as dt
 import gzip
 from decimal import Decimal
+from pathlib import Path
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -8,6 +9,7 @@ import pytest
 
 from mlh_spark.engines.sources import open_frame
 from mlh_spark.errors import InputError
+from mlh_spark.io.store import sibling
 
 
 def save(path, **columns):
@@ -172,3 +174,9 @@ def test_escaped_folders_have_one_spelling(engine, tmp_path, rows):
     frame = open_frame(tmp_path, engine=engine)
     found = sorted((row["n"], row["site"]) for row in rows(frame))
     assert found == list(enumerate(sites.values()))
+
+
+def test_a_folder_that_a_dead_writer_set_aside_is_named(tmp_path):
+    old = save(Path(sibling(str(tmp_path / "scores"), "old"), "p.parquet"), k=[1]).parent
+    with pytest.raises(InputError, match=f"does not exist; .* as {old.name}"):
+        open_frame(tmp_path / "scores")

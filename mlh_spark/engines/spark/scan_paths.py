@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 from urllib.parse import unquote
 
@@ -28,9 +29,10 @@ def read_by_folders(read: Callable[[list[str]], DataFrame], uris: Sequence[str])
     """The same, in fewer requests where the files are all that their folders hold."""
     folders = sorted({uri.rpartition("/")[0] for uri in uris})
     if is_remote(uris[0]) and 2 * len(folders) <= len(uris):
-        df = read(bridge.literal_paths(folders))
-        if _file_count(df) == len(uris) and set(map(unquote, df.inputFiles())) == set(uris):
-            return df
+        with suppress(Exception):  # other things in the folders can upset Spark's own listing
+            df = read(bridge.literal_paths(folders))
+            if _file_count(df) == len(uris) and set(map(unquote, df.inputFiles())) == set(uris):
+                return df
     return read_exactly(read, uris)
 
 

@@ -27,7 +27,7 @@ def write_all_but_the_description(store, path, content):
 
 
 def move_half_of_the_scores(store, source, target):
-    if target.endswith("/scores") or "/scores/part-00001" in target:
+    if source.endswith("/scores") or "/scores/part-00001" in target:
         stop_here()
     rename(store, source, target)
 
