@@ -19,6 +19,7 @@ from benchmarks import workloads
 from benchmarks.bench import FLOOR, PEERS, Bench, table, times
 from benchmarks.bootstrap import correction
 from benchmarks.cluster import standalone_cluster, submit_settings
+from benchmarks.encoder import encoder
 from benchmarks.processes import ROOT, Contender, has_r_package, mlh, submit
 from benchmarks.retraining import retraining
 from benchmarks.shrink import shrink
@@ -168,6 +169,7 @@ ORDER = (
     gaussian,
     correction,
     shrink,
+    encoder,
     shapes,
     sizing,
     cluster,

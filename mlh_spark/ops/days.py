@@ -14,7 +14,9 @@ from mlh_spark.encoding.frame import Frame
 from mlh_spark.encoding.frozen import Encoding
 from mlh_spark.encoding.problems import RowProblems
 from mlh_spark.encoding.row_statistics import ResponseMoments
+from mlh_spark.formula.constants import curve_calls
 from mlh_spark.formula.parse import Grouping
+from mlh_spark.formula.syntax import refuse
 from mlh_spark.io.options import Conventions
 from mlh_spark.ops.fingerprint import row_digests
 from mlh_spark.ops.key_samples import KeySample, level_hashes
@@ -68,6 +70,9 @@ NO_DAYS = DailyStatistics({}, RowProblems(), {})
 
 
 def profile_days(rows: Frame, encoding: Encoding) -> DailyStatistics:
+    for part in (*encoding.spec.parsed.response, *encoding.spec.parsed.offsets):
+        for call in curve_calls(part.node):  # days and versions are compared in its units
+            refuse(call, "it would change with each run's rows; write the numbers out")
     profile = (
         rows.fold(partial(_profile, encoding, rows.conventions), DailyStatistics.merge) or NO_DAYS
     )

@@ -20,6 +20,7 @@ import pyarrow as pa
 from mlh_spark.api.model import Model
 from mlh_spark.arrays.buffers import to_arrow
 from mlh_spark.core.families import FAMILIES
+from mlh_spark.encoding.curve_constants import freeze_curves
 from mlh_spark.encoding.frame import Frame
 from mlh_spark.encoding.frozen import Encoding
 from mlh_spark.engines.node_store import NodeStore
@@ -52,6 +53,11 @@ class DecayedFit:
     row_warnings: list[str]
 
     def fit(self, start: Fitted | None) -> Model:
+        """Curves are frozen first, so that their knots span all the days."""
+        recipe = self.recipe._replace(spec=freeze_curves(self.rows, self.encoding).spec)
+        return replace(self, recipe=recipe)._fit(start)
+
+    def _fit(self, start: Fitted | None) -> Model:
         family = FAMILIES[self.encoding.family]
         if not family.continuous and family.shape is None:
             return self._weighted(self.recipe, start)
@@ -73,9 +79,8 @@ class DecayedFit:
             count *= 2
 
     def _with_variances_of(self, whole: Fitted) -> Model:
-        """Its spec holds the constants of curves, to which the variances of slopes refer."""
         method = FixedVariances.of(self.recipe.method, whole.residual_variance)
-        recipe = self.recipe._replace(spec=whole.encoding.spec, method=method)
+        recipe = self.recipe._replace(method=method)
         on_own_weights = [text for text in whole.warnings if "--precision" in text]
         return self._weighted(recipe, whole, on_own_weights)
 

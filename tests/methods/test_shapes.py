@@ -172,7 +172,8 @@ def test_the_bootstrap_draws_each_row_of_a_cell(family):
 
 
 @SHAPED
-@pytest.mark.parametrize("plan", ["subtrees", pytest.param("levels", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("plan", ["subtrees", "levels"])
 def test_plans_agree_with_the_local_engine(family, plan, spark):
     rows, formula = rows_of(family, 9, sd=(0.7, 0.5), coarse=0.1), "y ~ x + (1 | a/b)"
     local = mlh.fit(rows, formula, family, coarse="random")

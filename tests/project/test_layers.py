@@ -7,7 +7,7 @@ from pathlib import Path
 
 PACKAGE = Path(__file__).parents[2] / "mlh_spark"
 LAYERS = [
-    {"cli", "ml"},
+    {"cli", "ml", "sklearn"},
     {"ops"},
     {"api"},
     {"report", "serving"},
