@@ -106,7 +106,8 @@ def test_wide_designs_are_refused(prepared):
         prepared(small, "y ~ C(g) * C(h) + (1 | a)")
     encoding = prepared(pa.table(small)[:600], "y ~ x + C(g) + (1 | a)").encoding
     with pytest.raises(InputError, match="300,000 distinct rows of covariates"):
-        encoding.observe(pa.table(columns), Conventions())
+        encoding.predictors(pa.table(columns), Conventions(), unseen="average")
+    assert encoding.observe(pa.table(columns), Conventions()).design.fixed.shape == (300_000, 3)
 
 
 UNDER_A_CAP = """
