@@ -20,6 +20,7 @@ from mlh_spark.encoding.frozen import Encoding
 from mlh_spark.encoding.problems import RowProblems
 from mlh_spark.encoding.quantiles import Summarise, quantiles, value_histogram
 from mlh_spark.encoding.row_statistics import ResponseMoments
+from mlh_spark.errors import InputError
 from mlh_spark.formula.constants import is_frozen
 from mlh_spark.formula.curve_calls import PolyCall, ScaleCall, SplineCall, read_curve_call
 from mlh_spark.formula.expressions import Expression
@@ -123,7 +124,9 @@ Fold = Callable[[Call, Callable[[np.ndarray, np.ndarray], T], Callable[[T, T], T
 
 def _first_pass(tally: Frame, reader: ArgumentReader, calls: Sequence[Call]) -> CurveArguments:
     found = tally.fold(partial(reader.spreads, calls), CurveArguments.merge)
-    return found or refuse(calls[0], "the table is empty: it has no rows")
+    if found is None:
+        raise InputError("the table is empty: it has no rows")
+    return found
 
 
 def _placing(call: Call, summarise: Summarise, x: np.ndarray, weight: np.ndarray) -> Histogram:
