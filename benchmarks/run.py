@@ -22,6 +22,7 @@ from benchmarks.cluster import standalone_cluster, submit_settings
 from benchmarks.encoder import encoder
 from benchmarks.processes import ROOT, Contender, has_r_package, mlh, submit
 from benchmarks.retraining import retraining
+from benchmarks.serving import serving
 from benchmarks.shrink import shrink
 from benchmarks.sizing import sizing
 from mlh_spark.synthetic.content_match import INTERCEPT, SD
@@ -100,7 +101,7 @@ def scoring(bench: Bench) -> None:
         Contender("read and write", submit(FLOOR, "copy", rows, out)), Contender("score", score)
     )
     times([copy, scored], copy)
-    bench.at_most("scoring ÷ reading and writing", scored.seconds / copy.seconds, 2.5)
+    bench.at_most("scoring ÷ reading and writing", scored.seconds / copy.seconds, 1.7)
 
 
 def scaling(bench: Bench) -> None:
@@ -164,6 +165,7 @@ ORDER = (
     peers,
     plans,
     scoring,
+    serving,
     retraining,
     scaling,
     gaussian,

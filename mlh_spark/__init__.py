@@ -13,9 +13,11 @@ if TYPE_CHECKING:
     from mlh_spark.api.compare import compare
     from mlh_spark.api.fit import fit
     from mlh_spark.api.model import Model, load
+    from mlh_spark.api.registry_scorer import RegistryScorer
     from mlh_spark.api.shrink import shrink
     from mlh_spark.api.tables import tables
     from mlh_spark.io.options import ReadOptions
+    from mlh_spark.serving.scorer import RowScore, Scorer
 
 __version__ = "0.1.0"
 
@@ -26,11 +28,26 @@ _HOMES = {
     "load": "mlh_spark.api.model",
     "Model": "mlh_spark.api.model",
     "ReadOptions": "mlh_spark.io.options",
+    "RegistryScorer": "mlh_spark.api.registry_scorer",
+    "RowScore": "mlh_spark.serving.scorer",
+    "Scorer": "mlh_spark.serving.scorer",
     "shrink": "mlh_spark.api.shrink",
     "tables": "mlh_spark.api.tables",
 }
 
-__all__ = ["InputError", "Model", "ReadOptions", "compare", "fit", "load", "shrink", "tables"]
+__all__ = [
+    "InputError",
+    "Model",
+    "ReadOptions",
+    "RegistryScorer",
+    "RowScore",
+    "Scorer",
+    "compare",
+    "fit",
+    "load",
+    "shrink",
+    "tables",
+]
 
 
 def __getattr__(name: str) -> Any:

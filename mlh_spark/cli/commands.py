@@ -14,6 +14,7 @@ COMMANDS = (
     "evaluate",
     "rank",
     "report",
+    "export",
     "retrain",
     "rollback",
     "versions",

@@ -44,7 +44,7 @@ def defaults_for(command: click.Command, path: str) -> dict[str, Any]:
     name, parameters = str(command.name), _parameters(command)
     defaults = {}
     for table, key, value in _settings(read_toml(path), name, path):
-        if (name, key) == ("predict", "set") and table != name:
+        if key == "set" and name in ("predict", "export") and table != name:
             continue  # a value that is shared with `rank` would change every prediction unasked
         parameter = parameters.get("data" if key == "path" else key.replace("-", "_"))
         if parameter is not None:

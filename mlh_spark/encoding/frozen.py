@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -165,7 +165,7 @@ class Encoding:
         validator, keys, patterns, responses = self.read(table, conventions)
         validator.problems.check(bad_rows or self.spec.bad_rows)
         rows = slice(None) if validator.usable.all() else validator.usable
-        design = self._design(validator, keys, patterns.of_rows(validator.usable), rows, True)
+        design = self._design(validator, keys, patterns.of_rows(validator.usable), rows)
         response, trials, weight = (values[rows] for values in responses)
         precision = None if validator.precision is None else validator.precision[rows]
         seen = Observations(design, response, trials, weight, validator.count[rows], precision)
@@ -178,9 +178,8 @@ class Encoding:
         bad_rows: str = "fail",
         unseen: str | None = None,
     ) -> Predictors:
-        """The design of each row, for scoring. A count's exposure of 0 is an offset of −∞.
+        """Each row's packed design, for scoring. A count's exposure of 0 is an offset of −∞.
 
-        It is packed unless `unseen` is "average", since no code stands for an average category.
         For one message about many tables, pass "drop", merge their problems and `check` those.
         """
         table = as_at_fit(table, conventions, self.spec.predictor_names, self.durations)
@@ -188,7 +187,7 @@ class Encoding:
         keys, patterns = self._read_predictors(validator)
         flag_unseen(validator, patterns, self.factors, unseen)
         validator.problems.check(bad_rows)
-        design = self._design(validator, keys, patterns, slice(None), unseen != "average")
+        design = self._design(validator, keys, patterns, slice(None))
         if not validator.usable.all():
             unused = ~patterns.occur_in(validator.usable)
             design.fixed[unused] = design.random[unused] = design.offset[unused] = 0
@@ -296,23 +295,21 @@ class Encoding:
         keys: Keys,
         patterns: CovariateValues,
         rows: np.ndarray | slice,
-        packed: bool,
     ) -> Design:
-        packed = packed and bool(self.packing.terms)
+        packed = bool(self.packing.terms)
         if len(patterns) > self.max_patterns(packed):
             raise InputError(
                 f"{len(patterns):,} distinct rows of covariates with {len(self.fixed_columns):,} "
                 f"design columns are more than the {MAX_TABLE_VALUES:,} values that one table may "
                 "take; round the continuous covariates, or make a large factor a level: (1 | id)"
             )
-        fixed = self.packing.pack if packed else partial(design_matrix, self.fixed_columns)
         trees = self.hierarchy.trees
         depth = np.array([path_depths(validator, keys, tree)[rows] for tree in trees])
         return Design(
             keys=[path_keys(keys, *pair, rows) for pair in zip(trees, depth, strict=True)],
             depth=depth,
             pattern=patterns.index,
-            fixed=fixed(patterns.values, len(patterns)),
+            fixed=self.packing.pack(patterns.values, len(patterns)),
             random=design_matrix(self.hierarchy.columns, patterns.values, len(patterns)),
             offset=patterns.offset,
             packed=packed,

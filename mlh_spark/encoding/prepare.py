@@ -38,6 +38,7 @@ class Prepared:
     patterns: int  # at least the number of distinct covariate patterns; for planning only
     warnings: list[str]
     response_mean: float  # of one trial
+    shares: dict[str, list[float]]  # of the rows, for each category; by the factor's text
     fixed_qr: np.ndarray  # (p, p) upper triangular R with R'R = X'WX / ΣW; positive diagonal
     random_qr: np.ndarray  # (q, q) likewise; a zero row where levels' terms are collinear
     response_sd: float = 0.0
@@ -69,7 +70,7 @@ def prepare(tally: Frame, spec: Specification, trees: Trees | None = None) -> Pr
     encoding = replace(encoding, trees=trees or split_into_trees(tally, encoding))
     totals = _totals(tally, encoding)
     _check_rows(encoding, totals)
-    if not all(seen.all() for seen in totals.seen.values()):
+    if not all(weights.all() for weights in totals.category_weights.values()):
         encoding = _without_unused_categories(encoding, totals, tally.conventions.decimal)
         totals = _totals(tally, encoding)
     reduced = reduce_design(encoding, totals)
@@ -81,6 +82,10 @@ def prepare(tally: Frame, spec: Specification, trees: Trees | None = None) -> Pr
         patterns=totals.patterns,
         warnings=list(dict.fromkeys(warnings + totals.problems.warnings() + reduced.warnings)),
         response_mean=totals.response.mean,
+        shares={
+            variable.text: (weights / weights.sum()).tolist()
+            for variable, weights in totals.category_weights.items()
+        },
         response_sd=(totals.response.squares / totals.response.weight) ** 0.5,
         sample_size=totals.rows if spec.is_binary and totals.grouped else totals.weight,
         fixed_qr=reduced.fixed_qr,
@@ -125,7 +130,10 @@ def _without_unused_categories(encoding: Encoding, totals: RowStatistics, decima
     """Forget the categories that occur only in rows that were left out."""
     factors = {
         variable: arrange(
-            variable, list(compress(factor.labels, totals.seen[variable])), factor.numeric, decimal
+            variable,
+            list(compress(factor.labels, totals.category_weights[variable])),
+            factor.numeric,
+            decimal,
         )
         for variable, factor in encoding.factors.items()
     }

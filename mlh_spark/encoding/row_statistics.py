@@ -60,7 +60,7 @@ class RowStatistics:
     response: ResponseMoments  # per trial, weighted by weight × trials, or weight × precision
     weights: WeightSums
     offsets: OffsetSums
-    seen: dict[Variable, np.ndarray]  # which categories occur
+    category_weights: dict[Variable, np.ndarray]  # Σ weight × trials of each category
     qr_factors: list[np.ndarray]  # of the fixed, the random and the plain columns
 
     def merge(self, other: "RowStatistics") -> "RowStatistics":
@@ -76,7 +76,10 @@ class RowStatistics:
             response=self.response.merge(other.response),
             weights=self.weights.merge(other.weights),
             offsets=self.offsets.merge(other.offsets),
-            seen={variable: seen | other.seen[variable] for variable, seen in self.seen.items()},
+            category_weights={
+                variable: weights + other.category_weights[variable]
+                for variable, weights in self.category_weights.items()
+            },
             qr_factors=list(map(merge_qr_factors, self.qr_factors, other.qr_factors)),
         )
 
@@ -104,6 +107,9 @@ def row_statistics(encoding: Encoding, conventions: Conventions, table: pa.Table
     if encoding.spec.parsed.offsets:
         events = np.bincount(patterns.index, mass * response, len(patterns))
         offsets = OffsetSums.of(patterns.offset, size, events)
+    counted = size  # without the precisions
+    if validator.precision is not None:
+        counted = np.bincount(patterns.index, weight, len(patterns))
     plain = [DesignColumn(v.name, frozenset([(v, None)])) for v in plain_variables(encoding)]
     others = encoding.hierarchy.columns, [INTERCEPT, *plain]
     roots = [design_root(columns, patterns, size) for columns in others]
@@ -119,8 +125,8 @@ def row_statistics(encoding: Encoding, conventions: Conventions, table: pa.Table
         response=ResponseMoments.of(response, mass),
         weights=WeightSums.of(validator),
         offsets=offsets,
-        seen={
-            variable: np.bincount(patterns.values[variable], minlength=len(factor.labels)) > 0
+        category_weights={
+            variable: np.bincount(patterns.values[variable], counted, len(factor.labels))
             for variable, factor in encoding.factors.items()
         },
         qr_factors=[packed_root(encoding.packing, patterns, size), *roots],

@@ -13,10 +13,14 @@ import numpy as np
 
 from mlh_spark.encoding.covariates import UNSEEN
 from mlh_spark.encoding.frozen import Predictors
+from mlh_spark.encoding.observations import Design
 from mlh_spark.errors import InputError
 from mlh_spark.formula.design import DesignColumn, design_matrix
 from mlh_spark.formula.terms import Variable
 from mlh_spark.model.fitted import Fitted
+from mlh_spark.model.scoring import Forecast, Matches
+
+DENSE_VALUES = 2**22  # of the average's design at one time; it cannot be packed into codes
 
 Shares = Mapping[Variable, np.ndarray]
 
@@ -78,19 +82,29 @@ class AverageCategory:
             shares, FactoredColumns.of(fixed, shares), FactoredColumns.of(random, shares), spreads
         )
 
-    def apply(self, rows: Predictors) -> np.ndarray:
-        """Put the average into the design, in place, and return each row's added variance."""
+    def replace_unseen(
+        self, forecast: Forecast, rows: Predictors, matches: Sequence[Matches]
+    ) -> None:
+        """Forecast anew, in place, the usable rows that have an unseen category."""
         design, patterns = rows.design, rows.patterns
-        unseen = [patterns.values[variable] == UNSEEN for variable in self.spreads]
-        chosen = np.flatnonzero(np.any(unseen, axis=0) & patterns.occur_in(rows.usable))
-        added, values = np.zeros(len(patterns)), patterns.take(chosen)
-        if len(chosen):
-            design.fixed[chosen] = self.fixed.matrix(values, len(chosen))
-            design.random[chosen] = self.random.matrix(values, len(chosen))
-            for flags, (columns, loading) in zip(unseen, self.spreads.values(), strict=True):
-                spread = columns.matrix(values, len(chosen)) @ loading
-                added[chosen] += flags[chosen] * (spread**2).sum(axis=1)
-        return added[design.pattern]
+        unseen = np.any([patterns.values[variable] == UNSEEN for variable in self.spreads], axis=0)
+        chosen = np.flatnonzero(unseen[design.pattern] & rows.usable)
+        step = max(1, DENSE_VALUES // max(len(self.fixed.numeric), 1))
+        for part in (chosen[start : start + step] for start in range(0, len(chosen), step)):
+            used, pattern = np.unique(design.pattern[part], return_inverse=True)
+            values = patterns.take(used)
+            fixed, random = (side.matrix(values, len(used)) for side in (self.fixed, self.random))
+            averaged = Design(
+                [], design.depth[:, part], pattern, fixed, random, design.offset[used]
+            )
+            nodes = [Matches(known, node[part]) for known, node in matches]
+            found, added = Forecast.of(forecast.fitted, averaged, nodes), np.zeros(len(used))
+            for variable, (columns, loading) in self.spreads.items():
+                spread = columns.matrix(values, len(used)) @ loading
+                added += (values[variable] == UNSEEN) * (spread**2).sum(axis=1)
+            forecast.centre[part] = found.centre
+            forecast.effect_variance[part] = found.effect_variance
+            forecast.variance[part] = found.variance + added[pattern]
 
 
 def category_shares(fitted: Fitted, variable: Variable) -> np.ndarray:
@@ -112,9 +126,10 @@ def category_shares(fitted: Fitted, variable: Variable) -> np.ndarray:
 
 
 def square_root(covariance: np.ndarray) -> np.ndarray:
-    """A matrix L with LL' the covariance, which may be singular."""
+    """A lower triangular L with LL' the covariance, which may be singular."""
     values, vectors = np.linalg.eigh(covariance)
-    return vectors * np.sqrt(np.maximum(values, 0))
+    root = vectors * np.sqrt(np.maximum(values, 0))
+    return np.asarray(np.linalg.qr(root.T, mode="r")).T if root.size else root
 
 
 def _spread(

@@ -1,6 +1,6 @@
 """`predict` as a function of one Arrow table."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
 from statistics import NormalDist
@@ -98,11 +98,11 @@ class Predictor:
         )
 
     def forecast(self, rows: Predictors, find: Find) -> Forecast:
-        if self.average is None:
-            return Forecast.of(self.fitted, rows.design, find(rows.design))
-        added = self.average.apply(rows)
-        forecast = Forecast.of(self.fitted, rows.design, find(rows.design))
-        return replace(forecast, variance=forecast.variance + added)
+        matches = find(rows.design)
+        forecast = Forecast.of(self.fitted, rows.design, matches)
+        if self.average:
+            self.average.replace_unseen(forecast, rows, matches)
+        return forecast
 
     def rates(self, forecast: Forecast) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The prediction, and the ends of its interval."""

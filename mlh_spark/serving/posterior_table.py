@@ -1,11 +1,13 @@
-"""The sums of `Forecast.of`, laid out as the rows of one table.
+"""The sums of `Forecast.of`, laid out as rows of tables.
 
 A scored row is a weighted sum t of a few of them: its fixed columns with the weights x, and for
 each tree the q rows of its node with the weights z. The parts of t are
 
     centre | own: z'(the nodes' own covariance) | draws | lever: the error that comes from β
 
-so the variance of the effects is own · z + |draws|², and the whole variance adds |lever|².
+so the variance of the effects is own · z + |draws|², and the whole variance adds |lever|². Beside a
+large factor most nodes have short `Sensitivities`. The lever is in the coordinates of a triangular
+root of Cov β, so their rows are short here too, and the other nodes have a tail.
 """
 
 from dataclasses import dataclass
@@ -27,7 +29,10 @@ class TreeRows(NamedTuple):
 
 @dataclass(frozen=True)
 class PosteriorTable:
-    rows: np.ndarray  # the p fixed columns come first, in the user's units; z is in the solver's
+    fixed: np.ndarray  # (p, width) for x in the user's units
+    rows: np.ndarray  # the trees' blocks, for z in the solver's coordinates
+    tails: np.ndarray  # the columns that `rows` lacks, if any, and then q is 1; the last row is 0
+    tail_of: np.ndarray  # for each of `rows`, its place in `tails`
     trees: list[TreeRows]
     own: slice
     draws: slice
@@ -38,29 +43,40 @@ class PosteriorTable:
         p, q = len(fitted.fixed_basis), len(fitted.random_basis)
         own, draws = slice(1, 1 + q), slice(1 + q, 1 + q + fitted.draws)
         lever, root = slice(draws.stop, draws.stop + p), square_root(fitted.beta_covariance)
-        rows = np.zeros(table_shape(fitted))
-        rows[:p, 0], rows[:p, lever] = fitted.coefficients, fitted.fixed_basis @ root
-        blocks, trees, start = rows[p:].reshape(-1, q, lever.stop), [], 0
+        fixed = np.zeros((p, lever.stop))
+        fixed[:, 0], fixed[:, lever] = fitted.coefficients, fitted.fixed_basis @ root
+
+        leading = [known.sensitivities.leading for _, known in finder.trees]
+        short = min(map(len, leading)) if q == 1 else p
+        blocks = np.zeros((block_count(fitted), q, draws.stop + short))
+        tails, tail_of = list[np.ndarray](), np.full(len(blocks) * q, -1, np.int32)
+        trees, start = [], 1
         for tree, (_, known) in zip(fitted.encoding.hierarchy.trees, finder.trees, strict=True):
             count, depths = len(known.depth) - 1, len(tree.levels) + 1
-            nodes = blocks[start + 1 : start + 1 + count]
+            nodes, sensitivities = blocks[start : start + count], known.sensitivities
             nodes[..., 0] = known.mean[:, :-1].T
             nodes[..., own] = known.covariance[..., :-1].transpose(2, 0, 1)
             nodes[..., draws] = known.draws[:-1]
-            nodes[..., lever] = (-root.T @ known.sensitivities.take(np.arange(count))).transpose(
-                2, 0, 1
-            )
+            whole = np.arange(count)
+            if len(sensitivities.leading) == short < p and q == 1:
+                nodes[:, 0, lever] = -sensitivities.leading[:, :-1].T @ root[:short, :short]
+                whole = np.flatnonzero(sensitivities.place >= 0)
+            levers = (-root.T @ sensitivities.take(whole)).transpose(2, 0, 1)
+            nodes[whole, :, lever] = levers[..., :short]
+            if short < p:
+                tail_of[start + whole] = sum(map(len, tails)) + np.arange(len(whole))
+                tails.append(levers[:, 0, short:])
 
             above = cumulative_gammas(fitted, tree).transpose(2, 0, 1)
             named = above if fitted.encoding.spec.coarse == "keep" else above[[-1] * depths]
-            places = start + 1 + count + np.arange(depths**2).reshape(depths, depths)
+            places = start + count + np.arange(depths**2).reshape(depths, depths)
             blocks[places, :, own] = named - above[:, None]
-            trees.append(TreeRows(p + q * (start + 1), p + q * places))
-            start += 1 + count + depths**2
-        return PosteriorTable(rows, trees, own, draws, lever)
+            trees.append(TreeRows(q * start, q * places))
+            start += count + depths**2 + 1
+        rows, tail = blocks.reshape(len(tail_of), -1), np.vstack([*tails, np.zeros(p - short)])
+        return PosteriorTable(fixed, rows, tail, tail_of, trees, own, draws, lever)
 
 
-def table_shape(fitted: Fitted) -> tuple[int, int]:
-    p, q = len(fitted.fixed_basis), len(fitted.random_basis)
+def block_count(fitted: Fitted) -> int:
     others = sum(1 + (len(tree.levels) + 1) ** 2 for tree in fitted.encoding.hierarchy.trees)
-    return p + q * (sum(fitted.nodes) + others), 1 + q + fitted.draws + p
+    return sum(fitted.nodes) + others

@@ -1,9 +1,10 @@
 """`Forecast` for one row. NumPy takes a microsecond a call, so this makes few of them."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import cache, lru_cache
 from math import ceil, exp, hypot, log2, sqrt
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -62,6 +63,17 @@ class CategoryPattern(NamedTuple):
     spreads: list[tuple[SparseRow, np.ndarray]]  # a `CategorySpread` for each unseen category
 
 
+@dataclass(frozen=True)
+class RowsWithTails:
+    """Stands for `PosteriorTable.rows` at their whole width."""
+
+    table: PosteriorTable
+
+    def __getitem__(self, rows: Any) -> np.ndarray:
+        table = self.table
+        return np.concatenate([table.rows[rows], table.tails[table.tail_of[rows]]], axis=-1)
+
+
 class RowForecaster:
     def __init__(self, predictor: Predictor, table: PosteriorTable, slots: Slots) -> None:
         fitted = predictor.fitted
@@ -72,6 +84,7 @@ class RowForecaster:
         self._intercepts = (
             fitted.encoding.hierarchy.columns == [INTERCEPT] and self._basis[0, 0] == 1
         )
+        self._rows = RowsWithTails(table) if table.tails.size else table.rows
         self._deviate = predictor.options.deviate
         self._mean, average = _LINKS[fitted.family.link_name]
         self._average = average if fitted.averaged else None
@@ -88,9 +101,9 @@ class RowForecaster:
     ) -> Rates:
         """The prediction and its interval. `blocks` are the first rows of the trees' blocks."""
         total, fixed, random, spreads = self._pattern(places)
-        table, rows = self._table, self._table.rows
+        table, rows = self._table, self._rows
         if total is None:
-            total = np.array(fixed.at(numbers)).dot(rows.take(fixed.columns, 0))
+            total = np.array(fixed.at(numbers)).dot(table.fixed.take(fixed.columns, 0))
         if self._intercepts:
             for start in blocks:
                 total = total + rows[start]
@@ -129,7 +142,7 @@ class RowForecaster:
         known, slots = dict(zip(self._factors, places, strict=True)), self._slots
         random = SparseRow.of(self._random, known, slots, dense=True)
         fixed = SparseRow.of(self._fixed, known, slots)
-        total = None if fixed.products else fixed.weights @ self._table.rows[fixed.columns]
+        total = None if fixed.products else fixed.weights @ self._table.fixed[fixed.columns]
         spreads = [
             (SparseRow.of(columns, known, slots, dense=True), loading)
             for variable, (columns, loading) in self._spreads.items()

@@ -202,11 +202,10 @@ class Scorer:
             first = int(unseen.argmax())
             if not self._fall_back(int(unseen.sum()), rows[first], places[first].tolist()):
                 usable &= ~unseen
-        fixed, random = (
-            design_matrix(columns, patterns.values, len(rows))
-            for columns in (encoding.fixed_columns, encoding.hierarchy.columns)
-        )
-        design = Design([], np.array(named), patterns.index, fixed, random, patterns.offset)
+        fixed = encoding.packing.pack(patterns.values, len(rows))
+        random = design_matrix(encoding.hierarchy.columns, patterns.values, len(rows))
+        packed = bool(encoding.packing.terms)
+        design = Design([], np.array(named), patterns.index, fixed, random, patterns.offset, packed)
         matches = [
             Matches(known, at) for (_, known), at in zip(self._finder.trees, nodes, strict=True)
         ]

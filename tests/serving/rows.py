@@ -27,6 +27,8 @@ FITS = {
         "gaussian",
         {},
     ),
+    "large factor": ("click ~ x + C(user) + (1 | site/page)", "binomial", {}),
+    "large factor, a slope": ("y ~ C(user) + (0 + x | site/page)", "gaussian", {}),
     "negbinomial": ("events ~ x + offset(log(hours)) + (1 | site/page)", "negbinomial", {}),
     "gamma": ("y ~ device + offset(log(hours)) + (1 | site)", "gamma", {}),
     "crossed": ("click ~ C(position) + (1 | user) + (1 | site/page)", "binomial", {}),

@@ -10,6 +10,7 @@ from decimal import Decimal
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -18,9 +19,13 @@ import mlh_spark as mlh
 from mlh_spark import InputError
 from mlh_spark.arrays.buffers import strings
 from mlh_spark.encoding.values import read_labels
+from mlh_spark.engines.local.frame import LocalFrame
+from mlh_spark.engines.node_store import NodeStore
 from mlh_spark.io.options import Conventions
+from mlh_spark.model.scoring import NodeFinder
+from mlh_spark.serving.posterior_table import PosteriorTable
 from mlh_spark.serving.readers import is_plain_label
-from tests.serving.rows import assert_same, frame_of
+from tests.serving.rows import PAGES, SITES, assert_same, frame_of
 
 ROW = {"site": "7", "page": "b", "position": 1, "x": 0.5, "device": "phone", "hours": 2}
 
@@ -148,3 +153,18 @@ def test_it_loads_neither_spark_nor_pandas(fitted_model, tmp_path):
         [sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True
     )
     assert done.stdout == "2 set()\n", done.stderr
+
+
+@pytest.mark.parametrize("name", ["large factor", "large factor, a slope"])
+def test_short_sensitivities_stay_short(fitted_model, runtime, name):
+    fitted, nodes = fitted_model(name).fitted, fitted_model(name).nodes.table()
+    cut = [row[:2] if n % 5 else row for n, row in enumerate(nodes["sensitivity"].to_pylist())]
+    nodes = nodes.set_column(nodes.column_names.index("sensitivity"), "sensitivity", pa.array(cut))
+    table = PosteriorTable.of(fitted, NodeFinder(nodes, fitted))
+    assert (table.rows.shape[1], len(table.tails)) == (4, 1 + sum(len(row) > 2 for row in cut))
+
+    model = mlh.Model(NodeStore(fitted, LocalFrame.of(nodes), None))
+    rows = [ROW | {"site": site, "page": page, "user": 3} for site in SITES for page in [*PAGES, 0]]
+    expected = model.predict(frame_of(rows))
+    assert_same(list(map(model.scorer().score, rows)), expected, 1e-9)
+    assert_same(runtime(model)(frame_of(rows)), expected)

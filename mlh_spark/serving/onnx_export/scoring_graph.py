@@ -22,15 +22,15 @@ from mlh_spark.model.scoring import SCORES, NodeFinder
 from mlh_spark.serving.onnx_export.graph import Graph, Tensor, check_size
 from mlh_spark.serving.onnx_export.inputs import GraphInputs, curve_columns
 from mlh_spark.serving.onnx_export.labels import label_places
-from mlh_spark.serving.posterior_table import PosteriorTable, table_shape
+from mlh_spark.serving.posterior_table import PosteriorTable, block_count
 from mlh_spark.serving.readers import ValueReaders
 from mlh_spark.serving.row_covariates import number_slots
 
 
 def check_exportable(fitted: Fitted) -> None:
     """Refuse a model that is too large, before its nodes are read."""
-    rows, width = table_shape(fitted)
-    check_size(8 * rows * width)
+    q, dense = len(fitted.random_basis), len(fitted.encoding.packing.dense)
+    check_size(8 * block_count(fitted) * q * (1 + q + fitted.draws + dense))
 
 
 def scoring_graph(
@@ -154,8 +154,11 @@ def _posterior(
         depth += known
     blocks: Any = sum(rows.take(start.with_axis() + np.arange(q)) for start in starts)
     total = (z.with_axis(2) * blocks).sum(1)
+    if table.tails.size:
+        tails, tail_of = graph.constant(table.tails), graph.constant(table.tail_of)
+        total = graph.join([total, z * sum(tails.take(tail_of.take(at)) for at in starts)], axis=1)
     if p:
-        total += design.matrix(fixed) @ table.rows[:p]
+        total += design.matrix(fixed) @ table.fixed
 
     own, draws, lever = (
         np.arange(at.start, at.stop) for at in (table.own, table.draws, table.lever)
