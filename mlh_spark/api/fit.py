@@ -19,7 +19,7 @@ from mlh_spark.engines.planning import Planned, planned
 from mlh_spark.engines.sources import ReadOptions, engine_name, open_frame, session_of
 from mlh_spark.errors import InputError
 from mlh_spark.messages import warn
-from mlh_spark.methods import PLANS, Method, find_method
+from mlh_spark.methods import PLANS, Method, check_solver, find_method
 from mlh_spark.methods.bootstrap import with_bootstrap
 from mlh_spark.methods.identifiable import remarks
 from mlh_spark.methods.options import Options, read_grid
@@ -39,6 +39,7 @@ def fit(
     family: str = "binomial",
     *,
     method: str | None = None,
+    solver: str = "auto",
     trials: str | None = None,
     weights: str | None = None,
     precision: str | None = None,
@@ -73,6 +74,10 @@ def fit(
         The response's distribution. The links are the logit, the identity, and else the log.
     method : str, optional
         The estimator: by default "ep", or "reml" for a Gaussian. `mlh fit --help` lists them all.
+    solver : {"auto", "exact", "iterative"}
+        For crossed hierarchies. "exact" factorises the effects outside the largest one, and suits
+        a thousand or two of them. "iterative" takes time in proportion to the data. "auto" chooses
+        by cost. One hierarchy is always solved exactly.
     trials : str, optional
         The column of binomial trials. The response then counts successes.
     weights : str, optional
@@ -136,7 +141,7 @@ def fit(
     spec.check()
     estimator = find_method(method, family)
     sampling = chains, draws, prior_sd, prior_shape, prior_rate
-    settings = Options(seed, bootstrap, replicates, read_grid(grid), *sampling)
+    settings = Options(seed, bootstrap, replicates, read_grid(grid), *sampling, solver)
     settings.check(estimator.name)
     frame = open_frame(data, engine=engine_for(engine, plan), master=master, options=options)
     earlier = start.fitted if start else None
@@ -164,6 +169,7 @@ def fit_frame(
     plan: str = "auto",
     start: Fitted | None = None,
 ) -> Model:
+    check_solver(options.solver)
     with planned(frame, spec, method, plan, options.seed) as data:
         problem, held = problem_for(frame, data, method, options, start)
         prepared, forest, layout = data.prepared, data.forest, problem.layout
@@ -173,6 +179,7 @@ def fit_frame(
             estimate = with_bootstrap(problem, method.load(), estimate, options.bootstrap)
 
         warnings = [*frame.notes, *prepared.warnings, *held, *estimate.warnings]
+        warnings += problem.crossed.warnings() if problem.crossed else []
         warnings += remarks(problem, estimate, prepared.encoding)
         fitted = _fitted(data, problem, estimate, method, engine_name(frame), warnings)
         require_whole(fitted)
@@ -184,6 +191,10 @@ def fit_frame(
             point = replace(point, cut=coded.cut(estimate.covariance, forest.statistics.reach))
         request = SweepRequest(point, estimate.rule, tolerance)
         nodes = forest.nodes(request, estimate.residual_variance or 1.0)
+        if crossed := problem.crossed:
+            diagnostics = fitted.diagnostics | crossed.diagnostics(estimate.parameters.theta)
+            draws = crossed.solver.draws
+            fitted = replace(fitted, solver=crossed.name, draws=draws, diagnostics=diagnostics)
         store = NodeStore(fitted, nodes, session_of(frame))
         return Model(with_dispersion(store, data.tally) if data.tally is not None else store)
 

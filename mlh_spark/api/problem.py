@@ -9,10 +9,12 @@ from mlh_spark.cells.shards import CellStatistics
 from mlh_spark.core.families import FAMILIES
 from mlh_spark.encoding.frame import Frame
 from mlh_spark.encoding.prepare import Prepared
+from mlh_spark.engines.crossed import CrossedForest
 from mlh_spark.engines.planning import Planned
 from mlh_spark.engines.sources import tasks_for
 from mlh_spark.errors import InputError
 from mlh_spark.methods import Method, method_names
+from mlh_spark.methods.crossed import CrossedSearch
 from mlh_spark.methods.identifiable import estimable
 from mlh_spark.methods.layout import Block, Layout
 from mlh_spark.methods.options import Options
@@ -29,7 +31,16 @@ def problem_for(
     if encoding.random_names != ["Intercept"] and not method.vectors:
         able = method_names(encoding.family, lambda other: other.vectors)
         raise InputError(f"method {method.name} cannot fit vector effects; these can: {able}")
+    if encoding.crossed and options.bootstrap:
+        raise InputError(
+            "--bootstrap is for one hierarchy, and the formula has several; leave it out, and "
+            "take intervals from Model.confint"
+        )
     layout, held = estimable(_layout(prepared, qr_factors), forest, encoding)
+    crossed = None
+    if isinstance(forest, CrossedForest):
+        gaussian = encoding.family == "gaussian"
+        crossed = CrossedSearch.of(forest.solver, options.solver, layout, gaussian, options.seed)
     warm = _warm_start(start, prepared, qr_factors, layout) if start else None
     problem = Problem(
         family=FAMILIES[encoding.family].with_shape(start.shape if start and warm else None),
@@ -41,6 +52,7 @@ def problem_for(
         options=options,
         terms=tuple(tuple(chain(*level.blocks)) for level in encoding.levels),
         task_cells=data.task_cells,
+        crossed=crossed,
         log_precision=prepared.log_precision,
     )
     return problem, held

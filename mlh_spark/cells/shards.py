@@ -35,6 +35,10 @@ class Coordinates(NamedTuple):
         (widths,) = self.trees
         return widths
 
+    def first_level(self, tree: int) -> int:
+        """How many levels the trees before this one have."""
+        return sum(len(widths) - 1 for widths in self.trees[:tree])
+
 
 class Nodes(NamedTuple):
     """Some nodes of one level."""
@@ -112,15 +116,18 @@ class Shard:
             found, first, node = nodes_at(depth)
             here = cells.paths.depth == depth
             own = slice(None) if here.all() else np.flatnonzero(here)
-            groups = _groups(cells.take(own), node[is_cell][own], coordinates)
+            groups = site_groups(cells.take(own), node[is_cell][own], coordinates)
             levels.append(Level(depth, above[first], groups))
             nodes.append(found)
             above = node
         tree = Tree(levels, len(parents.paths))
-        return Shard(tree, nodes, parents, _cell_statistics(tree, cells, coordinates))
+        counts = np.zeros(len(coordinates.widths), int)
+        counts[list(depths)] = list(map(len, levels))
+        statistics = cell_statistics(cells, coordinates, [one.groups for one in levels], counts)
+        return Shard(tree, nodes, parents, statistics)
 
 
-def _groups(cells: Cells, node: np.ndarray, coordinates: Coordinates) -> Groups:
+def site_groups(cells: Cells, node: np.ndarray, coordinates: Coordinates) -> Groups:
     """Sort a level's cells, which come in the order of their nodes, by node and direction."""
     pattern, size, total = cells.pattern, cells.sums.size, cells.sums.total
     random = cells.patterns.random @ coordinates.random
@@ -144,22 +151,29 @@ def _groups(cells: Cells, node: np.ndarray, coordinates: Coordinates) -> Groups:
     )
 
 
-def _cell_statistics(tree: Tree, cells: Cells, coordinates: Coordinates) -> CellStatistics:
-    depths, sums = len(coordinates.widths), cells.sums
-    nodes, (columns, reach) = np.zeros(depths, int), np.zeros((2, len(coordinates.fixed)))
+def cell_statistics(
+    cells: Cells, coordinates: Coordinates, grouped: Sequence[Groups], nodes: np.ndarray
+) -> CellStatistics:
+    """Of cells that have been sorted into these groups, under this many nodes of each level."""
+    sums, (columns, reach) = cells.sums, np.zeros((2, len(coordinates.fixed)))
     exposure = 0.0
-    for level in tree.levels:
-        groups, nodes[level.depth] = level.groups, len(level)
+    for groups in grouped:
         size = np.bincount(groups.pattern, groups.size, len(groups.fixed))
         columns += size @ groups.fixed
         exposure += size @ np.exp(np.clip(groups.offset, -MAX_EXPONENT, MAX_EXPONENT))
         reach = np.maximum(reach, groups.reach())
-    rows, size = (np.bincount(cells.paths.depth, part, depths) for part in (sums.rows, sums.size))
-    reaching = np.cumsum(np.array([rows, size])[:, ::-1], axis=1)[:, ::-1]
+    sitting, reaching = np.zeros((2, 2, len(nodes)))
+    for tree, paths in enumerate(cells.trees):
+        first, depths = coordinates.first_level(tree), len(coordinates.trees[tree])
+        numbers = [0, *range(first + 1, first + depths)]
+        ends = np.array([np.bincount(paths.depth, part, depths) for part in (sums.rows, sums.size)])
+        reaching[:, numbers] = np.cumsum(ends[:, ::-1], axis=1)[:, ::-1]
+        if tree == cells.main:
+            sitting[:, numbers] = ends
     return CellStatistics(
         nodes,
-        rows,
-        size,
+        sitting[0],
+        sitting[1],
         sums.scatter.sum(),
         sums.constant.sum(),
         columns,

@@ -8,7 +8,7 @@ import click
 from mlh_spark.cli import output
 from mlh_spark.cli.options import Source, bad_rows_option, data_options, json_option, out_options
 from mlh_spark.core.family_names import FAMILY_NAMES
-from mlh_spark.methods import METHODS, PLANS, find_method
+from mlh_spark.methods import METHODS, PLANS, SOLVERS, find_method
 
 _METHOD_NAMES = ", ".join(dict.fromkeys(method.name for method in METHODS))
 
@@ -23,6 +23,13 @@ _METHOD_NAMES = ", ".join(dict.fromkeys(method.name for method in METHODS))
     show_default=True,
 )
 @click.option("--method", help=f"One of {_METHOD_NAMES}. By default ep, or reml for a Gaussian.")
+@click.option(
+    "--solver",
+    type=click.Choice(SOLVERS),
+    default="auto",
+    show_default=True,
+    help="For crossed hierarchies; auto chooses by cost.",
+)
 @click.option("--trials", metavar="COL", help="Binomial trials; the response counts successes.")
 @click.option("--weights", metavar="COL", help="Frequency weights: weight 2 is two rows.")
 @click.option("--precision", metavar="COL", help="Gaussian inverse variances, as lmer's weights.")

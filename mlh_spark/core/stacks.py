@@ -47,3 +47,11 @@ def sum_by(index: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
     for place in np.ndindex(values.shape[:-1]):
         result[place] = np.bincount(index, values[place], count)
     return result
+
+
+def symmetric_root(matrix: np.ndarray) -> np.ndarray:
+    """The square root of one covariance matrix. Unlike a Cholesky factor, it takes any rank."""
+    if not np.isfinite(matrix).all():
+        return matrix
+    values, axes = np.linalg.eigh(matrix)
+    return (axes * np.sqrt(np.maximum(values, 0))) @ axes.T

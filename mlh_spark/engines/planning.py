@@ -6,14 +6,14 @@ from contextlib import contextmanager
 from typing import NamedTuple
 
 from mlh_spark.cells.cells import Cells
-from mlh_spark.cells.collapse import Collapser, DesignFactors, cells_bytes
+from mlh_spark.cells.collapse import Collapser, cells_bytes
 from mlh_spark.encoding.frame import Frame
 from mlh_spark.encoding.prepare import Prepared, Specification, needed_columns, prepare
-from mlh_spark.engines.local.forest import MemoryForest
+from mlh_spark.engines.local.forest import forest_in_memory
 from mlh_spark.engines.local.threads import usable_cores
 from mlh_spark.engines.machine import usable_memory
 from mlh_spark.engines.sources import engine_name
-from mlh_spark.engines.subtrees import Plan
+from mlh_spark.engines.subtrees import Plan, check_trees
 from mlh_spark.errors import InputError
 from mlh_spark.methods import Method
 
@@ -41,7 +41,7 @@ def planned(
     tally = frame.tally(columns)
     try:
         if engine_name(frame) == "local":
-            result = _plan_locally(tally, spec, seed)
+            result = _plan_locally(tally, spec, method, seed)
         else:
             from mlh_spark.engines.spark.plans.choice import plan_on_spark
 
@@ -54,10 +54,9 @@ def planned(
         tally.release()
 
 
-def _plan_locally(tally: Frame, spec: Specification, seed: int) -> Planned:
+def _plan_locally(tally: Frame, spec: Specification, method: Method, seed: int) -> Planned:
     prepared = prepare(tally, spec)
-    if prepared.encoding.crossed:
-        raise InputError("the formula's groupings are crossed, and only nested ones can be fitted")
+    check_trees(method, prepared.encoding)
     needed = WORKING_COPIES * cells_bytes(prepared, tally.count())
     if needed > usable_memory():
         raise InputError(
@@ -66,7 +65,6 @@ def _plan_locally(tally: Frame, spec: Specification, seed: int) -> Planned:
         )
     cells = Collapser.of(prepared, tally.conventions, seed).gather(tally)
     log.info("%s rows make %s cells", f"{prepared.rows:,}", f"{len(cells):,}")
-    coordinates = DesignFactors.of(prepared).coordinates(prepared.encoding)
     room = min(TASK_BYTES, usable_memory() / (2 * WORKING_COPIES * usable_cores()))
     task_cells = (lambda: cells) if cells.nbytes <= room else None
-    return Planned(prepared, MemoryForest(cells, coordinates), None, task_cells)
+    return Planned(prepared, forest_in_memory(cells, prepared), None, task_cells)

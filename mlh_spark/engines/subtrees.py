@@ -14,7 +14,11 @@ from mlh_spark.cells.cells import Cells
 from mlh_spark.cells.shards import Coordinates, Shard
 from mlh_spark.core.convergence import SweepRequest, TreeSolver
 from mlh_spark.core.sweep import SweepTotals
+from mlh_spark.encoding.columns import listing
 from mlh_spark.encoding.frame import Frame
+from mlh_spark.encoding.frozen import Encoding
+from mlh_spark.errors import InputError
+from mlh_spark.methods import Method, method_names
 from mlh_spark.methods.problem import Forest
 from mlh_spark.model.nodes import node_table
 
@@ -28,10 +32,26 @@ class Plan(Forest, Protocol):
         """The node table at the request's parameters. It outlives the forest."""
 
 
+def check_trees(method: Method, encoding: Encoding) -> None:
+    """Refuse a method that takes one tree, where the formula has several."""
+    if encoding.crossed and not method.crossed:
+        names = listing([tree.levels[0].name for tree in encoding.hierarchy.trees])
+        able = method_names(encoding.family, lambda other: other.crossed)
+        raise InputError(
+            f"method {method.name} takes one hierarchy, but {names} are crossed; these methods "
+            f"take several: {able}"
+        )
+
+
 def cut_between_subtrees(cells: Cells, coordinates: Coordinates) -> list[slice]:
     """Runs of whole subtrees with about `SHARD_CELLS` cells each."""
-    starts = np.append(np.flatnonzero(cells.paths.differs(coordinates.widths[1])), len(cells))
-    even = np.linspace(0, len(cells), -(-len(cells) // SHARD_CELLS) + 1)
+    return cut_at_top_level(cells, coordinates.widths[1], -(-len(cells) // SHARD_CELLS))
+
+
+def cut_at_top_level(cells: Cells, width: int, count: int) -> list[slice]:
+    """At most `count` runs of about one length, cut where the first `width` keys change."""
+    starts = np.append(np.flatnonzero(cells.paths.differs(width)), len(cells))
+    even = np.linspace(0, len(cells), count + 1)
     bounds = sorted(set(starts[np.searchsorted(starts, even)].tolist()))
     return [slice(*span) for span in pairwise(bounds)]
 

@@ -10,6 +10,7 @@ from mlh_spark.errors import InputError
 if TYPE_CHECKING:
     from mlh_spark.methods.problem import Estimate, Problem
 
+SOLVERS = ("auto", "exact", "iterative")
 PLANS = ("driver", "subtrees", "levels")
 GAUSSIAN, COUNTS = ("gaussian",), ("binomial", "poisson")
 NOT_GAUSSIAN = tuple(name for name in FAMILY_NAMES if name not in GAUSSIAN)
@@ -22,6 +23,7 @@ class Method(NamedTuple):
     home: str  # module.function in this package, imported on use
     vectors: bool = False  # takes vector effects
     plans: tuple[str, ...] = PLANS  # the local engine counts as `driver`
+    crossed: bool = False  # takes several trees
 
     def load(self) -> "Callable[[Problem], Estimate]":
         module, function = self.home.split(".")
@@ -30,9 +32,11 @@ class Method(NamedTuple):
 
 # A family's default comes first.
 METHODS = (
-    Method("ep", NOT_GAUSSIAN, "expectation propagation", "ep.fit", vectors=True),
-    Method("reml", GAUSSIAN, "restricted maximum likelihood", "gaussian.fit_reml", vectors=True),
-    Method("ml", GAUSSIAN, "maximum likelihood", "gaussian.fit_ml", vectors=True),
+    Method("ep", NOT_GAUSSIAN, "expectation propagation", "ep.fit", True, crossed=True),
+    Method(
+        "reml", GAUSSIAN, "restricted maximum likelihood", "gaussian.fit_reml", True, crossed=True
+    ),
+    Method("ml", GAUSSIAN, "maximum likelihood", "gaussian.fit_ml", True, crossed=True),
     Method("ml", COUNTS, "maximum likelihood", "ml.fit", plans=("driver", "subtrees")),
     Method("kf", GAUSSIAN, "EM on the Kalman filter", "kf.fit_gaussian", vectors=True),
     Method("kf", COUNTS, "the Kalman filter on Taylor sites (PQL-1)", "kf.fit", vectors=True),
@@ -57,6 +61,12 @@ def find_method(name: str | None, family: str) -> Method:
             return method
     names = ", ".join(method.name for method in offered)
     raise InputError(f"there is no method {name!r} for the {family} family; choose from {names}")
+
+
+def check_solver(name: object) -> None:
+    """Refuse what is no solver for several trees."""
+    if name not in SOLVERS:
+        raise InputError(f"--solver is one of {', '.join(SOLVERS)}, not {name!r}")
 
 
 def method_names(family: str, wanted: Callable[[Method], bool]) -> str:

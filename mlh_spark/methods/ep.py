@@ -19,7 +19,7 @@ from mlh_spark.errors import InputError
 from mlh_spark.methods.information import coefficient_covariance
 from mlh_spark.methods.problem import Estimate, Parameters, Problem
 from mlh_spark.methods.quasi import ROUGH_STEP, rough_start
-from mlh_spark.methods.search import FAR, MAX_NOISE, maximise
+from mlh_spark.methods.search import FAR, MAX_NOISE
 from mlh_spark.methods.steps import Derivatives, Space, joint_information
 
 log = logging.getLogger(__name__)
@@ -72,11 +72,13 @@ class EpLikelihood:
 
 def fit(problem: Problem) -> Estimate:
     start = problem.start or rough_start(problem)
-    likelihood = EpLikelihood(problem, MomentMatched(problem.family))
+    likelihood = EpLikelihood(
+        problem, MomentMatched(problem.family, skewness=bool(problem.crossed))
+    )
     x = likelihood.pack(start)
     if likelihood.has_shape and problem.start is None:
         x = _rough_dispersion(likelihood, x)
-    outcome = maximise(likelihood, x, likelihood.space)
+    outcome = problem.maximise(likelihood, x, likelihood.space)
     parameters, rule = likelihood.unpack(outcome.x)
     boundary = _shape_warnings(rule)
 

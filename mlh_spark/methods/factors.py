@@ -14,7 +14,7 @@ class Factors(Space):
     """x is the free coefficients, then the entries of each L. U holds the axes at `origin`."""
 
     def __init__(self, space: Space, evaluate: Evaluate, origin: np.ndarray) -> None:
-        super().__init__(space.layout, space.reach, space.level)
+        super().__init__(space.layout, space.reach, space.level, least_goal=space.least_goal)
         self._evaluate = evaluate
         beta, theta = space.split(origin)
         spectra = [np.linalg.eigh(matrix) for matrix in space.layout.matrices(theta)]

@@ -18,7 +18,6 @@ from mlh_spark.core.sweep import SweepTotals
 from mlh_spark.errors import InputError
 from mlh_spark.methods.problem import Estimate, Parameters, Problem
 from mlh_spark.methods.satterthwaite import VarianceSlopes, degrees_of_freedom
-from mlh_spark.methods.search import maximise
 from mlh_spark.methods.steps import Derivatives, SearchResult, Space, inverse, variance_information
 
 SCORING_ROUNDS = 5
@@ -120,7 +119,9 @@ class GaussianLikelihood:
         )
 
     def maximised(self, theta: np.ndarray) -> Estimate:
-        return self.estimate(maximise(self, self.scored(theta), Space(self.problem.layout)))
+        return self.estimate(
+            self.problem.maximise(self, self.scored(theta), Space(self.problem.layout))
+        )
 
     def with_degrees_of_freedom(self, estimate: Estimate) -> Estimate:
         """Add Satterthwaite's to the coefficients of a maximum. Replicates go without."""

@@ -30,6 +30,7 @@ class Options:
     prior_sd: float | None = None  # of each coefficient's normal prior
     prior_shape: float | None = None  # of each precision's gamma prior
     prior_rate: float | None = None
+    solver: str = "auto"  # for several trees
 
     def check(self, method: str) -> None:
         for name, least in LEAST.items():

@@ -13,9 +13,12 @@ from mlh_spark.core.families import Family
 from mlh_spark.core.families.gaussian import weighted_rows
 from mlh_spark.core.sites import Rule
 from mlh_spark.core.sweep import SweepTotals
+from mlh_spark.methods.crossed import CrossedSearch
 from mlh_spark.methods.layout import Layout
 from mlh_spark.methods.options import Options
 from mlh_spark.methods.prior import CoefficientPrior
+from mlh_spark.methods.search import maximise
+from mlh_spark.methods.steps import Evaluate, SearchResult, Space
 from mlh_spark.methods.tasks import Tasks
 
 T = TypeVar("T")
@@ -66,6 +69,7 @@ class Problem:
     task_cells: Callable[[], Cells] | None = None  # fetches all the cells, if they fit one task
     prior: CoefficientPrior | None = None  # on the terms that separate the response
     log_precision: float = 0.0  # Gaussian: its sum over the rows
+    crossed: CrossedSearch | None = None  # if there are several trees
 
     @property
     def gaussian_rows(self) -> float:
@@ -76,6 +80,10 @@ class Problem:
     def mean_precision(self) -> float:
         """Of a Gaussian model's rows. θ times this does not depend on the precisions' unit."""
         return float(self.forest.statistics.size.sum()) / self.gaussian_rows
+
+    def maximise(self, evaluate: Evaluate, x: np.ndarray, space: Space) -> SearchResult:
+        """Find a likelihood's maximum, in the way that suits the number of trees."""
+        return (self.crossed.maximise if self.crossed else maximise)(evaluate, x, space)
 
     def converge_sites(self, request: SweepRequest) -> SweepTotals:
         """The forest's statistics, with the prior's."""

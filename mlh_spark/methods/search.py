@@ -48,6 +48,7 @@ def _ascend(
     change of curvature with θ, and secant updates learn the slowly changing correction C.
     """
     here, correction, first = evaluate(x, noise), np.eye(len(x)), len(steps)
+    correction = correction if space.secant is None else space.secant
     while True:
         if not np.isfinite(here.value + here.noise):
             return SearchResult(x, here._replace(information=np.eye(len(x))), np.inf, False, steps)
@@ -75,6 +76,7 @@ def _ascend(
         middle = root((here.information + there.information) / 2)
         change = np.linalg.solve(middle, here.gradient - there.gradient)
         correction = _secant_update(correction, middle.T @ (moved - x), change)
+        space.secant = None if space.secant is None else correction
         x, here = moved, there
 
 

@@ -48,6 +48,8 @@ class Space:
     level: int = logging.INFO  # of the progress messages
     radius: float | np.ndarray = FIRST_RADIUS
     heading: np.ndarray | None = None  # the last step of β
+    least_goal: float = 0.0  # where a shorter last step is not worth its cost
+    secant: np.ndarray | None = None  # if set, a search starts from this correction and keeps it
 
     def split(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         free = len(x) - len(self.layout)
@@ -129,6 +131,10 @@ class Space:
         return 0.9 if next(ranks) > next(ranks) else 1.0
 
     def goal(self, hessian: np.ndarray) -> float:
+        """The length of a last step, in standard errors."""
+        return max(self._goal(hessian), self.least_goal)
+
+    def _goal(self, hessian: np.ndarray) -> float:
         """Converge in standard errors, and further where one standard error is a long way."""
         if self.reach is None:
             return TIGHTEST_GOAL

@@ -13,9 +13,10 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from mlh_spark.arrays.buffers import to_arrow, to_numpy
-from mlh_spark.cells.paths import Paths
+from mlh_spark.arrays.buffers import strings, to_arrow, to_numpy
+from mlh_spark.cells.paths import ABSENT, Paths
 from mlh_spark.cells.shards import Nodes
+from mlh_spark.core.crossed.nodes import NodePosteriors, NodeTrees
 from mlh_spark.core.filter import Smoothed
 from mlh_spark.core.stacks import product, sandwich
 from mlh_spark.core.sweep import Point
@@ -87,6 +88,34 @@ def node_table(
         ]
         table = pa.Table.from_arrays(columns, schema=node_schema(len(paths.labels)))
         tables.append(table if depth else table.slice(0, 0))
+    return pa.concat_tables(tables)
+
+
+def crossed_node_table(
+    nodes: NodeTrees,
+    trees: Sequence[tuple[TreeSpec, Paths]],
+    keys: int,
+    amounts: np.ndarray,
+    posteriors: NodePosteriors,
+    point: Point,
+    variance: float,
+) -> pa.Table:
+    """Likewise for some of several trees, in a model with this many key columns."""
+    tables = []
+    for levels, (tree, paths) in zip(nodes.trees, trees, strict=True):
+        for number, span in levels:
+            first = levels[0].span.start
+            own = paths.take(slice(span.start - first, span.stop - first))
+            labels, codes = [strings([])] * keys, np.full((keys, len(own)), ABSENT, np.int32)
+            for place, known in zip(tree.key_places, own.labels, strict=True):
+                labels[place] = known
+            codes[tree.key_places] = own.codes
+            named = Nodes(Paths(labels, codes, np.full(len(own), number)), amounts[span, 0].T)
+            table = node_table([named], [number], [posteriors.smoothed(span)], point, variance)
+            draws = (np.sqrt(variance) * posteriors.draws[span]).astype(np.float32)
+            joint = variance * posteriors.own_covariance[..., span], np.moveaxis(draws, 0, -1)
+            columns = [*table.columns, *map(to_lists, joint)]
+            tables.append(pa.Table.from_arrays(columns, schema=node_schema(keys, crossed=True)))
     return pa.concat_tables(tables)
 
 

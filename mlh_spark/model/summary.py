@@ -46,6 +46,8 @@ class Summary(dict[str, Any]):
                 row.update(more)
         for row in self["fixed"]:
             _add_test(row, gaussian=variance is not None)
+        if "log_likelihood_error" in fitted.diagnostics:
+            self["log_likelihood_error"] = fitted.diagnostics["log_likelihood_error"]
         if "details" in fitted.diagnostics:
             self["details"] = dict(fitted.diagnostics["details"])
         self._link = fitted.family.link_name

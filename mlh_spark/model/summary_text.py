@@ -85,7 +85,10 @@ def _facts(summary: Mapping[str, Any], link: str) -> list[tuple[str, str]]:
         kind = "Restricted log-likelihood" if summary["method"] == "reml" else "Log-likelihood"
         known = [key for key in ("aic", "bic") if summary[key] is not None]
         criteria = ", ".join(f"{key.upper()} {summary[key]:,.1f}" for key in known)
-        facts.append((kind, f"{summary['log_likelihood']:,.2f}" + f"  ({criteria})" * bool(known)))
+        value = f"{summary['log_likelihood']:,.2f}"
+        if "log_likelihood_error" in summary:
+            value += f", approximate to about {summary['log_likelihood_error']:,.1f}"
+        facts.append((kind, value + f"  ({criteria})" * bool(known)))
     for title, key in ("Reference categories", "references"), ("Units", "units"):
         if pairs := [f"{name}: {value}" for name, value in summary[key].items()]:
             facts.append((title, format_value("; ".join(pairs))))

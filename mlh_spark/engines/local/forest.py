@@ -2,21 +2,32 @@
 
 import operator
 from collections.abc import Callable
-from functools import cache, partial, reduce
+from functools import partial, reduce
 from typing import TypeVar
 
 import pyarrow as pa
-from threadpoolctl import ThreadpoolController
 
 from mlh_spark.cells.cells import Cells
+from mlh_spark.cells.collapse import DesignFactors
 from mlh_spark.cells.shards import CellStatistics, Coordinates, Shard
 from mlh_spark.core.convergence import SweepRequest, TreeSolver
 from mlh_spark.core.sweep import SweepTotals
+from mlh_spark.encoding.prepare import Prepared
+from mlh_spark.engines.local.crossed import MemoryCrossedForest
 from mlh_spark.engines.local.frame import LocalFrame
-from mlh_spark.engines.local.threads import map_ahead
-from mlh_spark.engines.subtrees import converge_shard, cut_between_subtrees, shard_nodes
+from mlh_spark.engines.local.threads import on_all_cores
+from mlh_spark.engines.subtrees import Plan, converge_shard, cut_between_subtrees, shard_nodes
 
 T = TypeVar("T")
+
+
+def forest_in_memory(cells: Cells, prepared: Prepared) -> Plan:
+    """The forest of these cells, for one tree or several."""
+    encoding = prepared.encoding
+    coordinates = DesignFactors.of(prepared).coordinates(encoding)
+    if encoding.crossed:
+        return MemoryCrossedForest(cells, coordinates, encoding.hierarchy)
+    return MemoryForest(cells, coordinates)
 
 
 class MemoryForest:
@@ -26,7 +37,7 @@ class MemoryForest:
         self.cells, self.coordinates = cells, coordinates
         spans = cut_between_subtrees(cells, coordinates)
         spans.sort(key=lambda span: span.start - span.stop)  # the largest starts first
-        self.shards = _on_all_cores(lambda s: Shard.of_subtrees(cells.take(s), coordinates), spans)
+        self.shards = on_all_cores(lambda s: Shard.of_subtrees(cells.take(s), coordinates), spans)
         self.solvers = [TreeSolver(shard.tree) for shard in self.shards]
         self.statistics = reduce(CellStatistics.merge, (shard.statistics for shard in self.shards))
 
@@ -35,7 +46,7 @@ class MemoryForest:
         return reduce(operator.add, parts)
 
     def fold(self, function: Callable[[Shard], T], merge: Callable[[T, T], T]) -> T:
-        return reduce(merge, _on_all_cores(function, self.shards))
+        return reduce(merge, on_all_cores(function, self.shards))
 
     def derive(self, function: Callable[[Cells], Cells]) -> "MemoryForest":
         return MemoryForest(function(self.cells), self.coordinates)
@@ -49,16 +60,4 @@ class MemoryForest:
 
     def _each(self, function: Callable[[Shard, TreeSolver], T]) -> list[T]:
         pairs = list(zip(self.shards, self.solvers, strict=True))
-        return _on_all_cores(lambda pair: function(*pair), pairs)
-
-
-def _on_all_cores(function: Callable[..., T], items: list) -> list[T]:
-    if len(items) == 1:
-        return [function(items[0])]
-    with _linear_algebra().limit(limits=1):  # its own threads would spin against these
-        return list(map_ahead(function, items))
-
-
-@cache
-def _linear_algebra() -> ThreadpoolController:
-    return ThreadpoolController()
+        return on_all_cores(lambda pair: function(*pair), pairs)

@@ -2,9 +2,12 @@
 
 import os
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cache
 from typing import TypeVar
+
+from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -32,3 +35,16 @@ def map_ahead(function: Callable[[Item], Result], items: Iterable[Item]) -> Iter
             yield running.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def on_all_cores(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """`map_ahead` for arithmetic."""
+    if len(items) == 1:
+        return [function(items[0])]
+    with _linear_algebra().limit(limits=1):  # its own threads would spin against these
+        return list(map_ahead(function, items))
+
+
+@cache
+def _linear_algebra() -> ThreadpoolController:
+    return ThreadpoolController()

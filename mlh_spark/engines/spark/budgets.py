@@ -19,6 +19,7 @@ class Budget(NamedTuple):
 DRIVER = Budget("spark.mlh.driverBudget", "512m", True)  # the cells of plan `driver`
 TASK = Budget("spark.mlh.taskBudget", "64m", False)  # the cells of one task
 BROADCAST = Budget("spark.mlh.broadcastBudget", "128m", True)  # a node table sent to every task
+CROSSED = Budget("spark.mlh.crossedBudget", "192m", True)  # vectors over the other trees' nodes
 ARROW_READER = "spark.mlh.arrowReader"
 
 

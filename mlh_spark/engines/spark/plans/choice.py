@@ -13,19 +13,21 @@ import pyarrow as pa
 
 from mlh_spark.cells.cells import Cells
 from mlh_spark.cells.collapse import Collapse, Collapser, DesignFactors, cells_bytes, gather
+from mlh_spark.cells.crossed import OtherTrees
 from mlh_spark.encoding.frame import Frame
 from mlh_spark.encoding.prepare import Prepared, Specification, prepare
-from mlh_spark.engines.local.forest import MemoryForest
+from mlh_spark.engines.local.forest import forest_in_memory
 from mlh_spark.engines.local.frame import LocalFrame
 from mlh_spark.engines.spark.budgets import DRIVER, TASK, budget, megabytes
 from mlh_spark.engines.spark.executors import check_executors
 from mlh_spark.engines.spark.frame import SparkFrame
 from mlh_spark.engines.spark.plans.coarse import assigned, unpack
+from mlh_spark.engines.spark.plans.crossed import OtherPaths, SparkCrossedForest, check_other_trees
 from mlh_spark.engines.spark.plans.levels import LevelsForest
 from mlh_spark.engines.spark.plans.subtrees import SLOTS, SubtreesForest, slot_of
 from mlh_spark.engines.spark.session import slots
 from mlh_spark.engines.spark.shuffle import balanced
-from mlh_spark.engines.subtrees import Plan
+from mlh_spark.engines.subtrees import Plan, check_trees
 from mlh_spark.errors import InputError
 from mlh_spark.methods import Method, method_names
 
@@ -42,9 +44,10 @@ class Sizes(NamedTuple):
 
     by_slot: np.ndarray
     no_cells: Cells  # an empty set of the right shapes
+    others: OtherPaths
 
     def merge(self, other: "Sizes") -> "Sizes":
-        return Sizes(self.by_slot + other.by_slot, self.no_cells)
+        return Sizes(self.by_slot + other.by_slot, self.no_cells, self.others.merge(other.others))
 
 
 def plan_on_spark(
@@ -56,14 +59,18 @@ def plan_on_spark(
     table = tally.collect(driver) if wanted in ("auto", "driver") else None
     nearest: Frame = tally if table is None else LocalFrame.of(table, tally.conventions)
     prepared = prepare(nearest, spec)
-    if prepared.encoding.crossed:
-        raise InputError("the formula's groupings are crossed, and only nested ones can be fitted")
+    crossed = prepared.encoding.crossed
+    check_trees(method, prepared.encoding)
+    if crossed and wanted == "levels":
+        raise InputError(
+            "plan levels takes one hierarchy, and the formula has several; use --plan subtrees"
+        )
     collapser = Collapser.of(prepared, tally.conventions, seed)
     coordinates = DesignFactors.of(prepared).coordinates(prepared.encoding)
 
     def in_memory(cells: Cells) -> Choice:
         task_cells = (lambda: cells) if cells.nbytes <= task else None
-        return prepared, MemoryForest(cells, coordinates), "driver", task_cells
+        return prepared, forest_in_memory(cells, prepared), "driver", task_cells
 
     if table is not None and (total := cells_bytes(prepared, len(table))) <= driver:
         _choose(wanted, method, spec, total, 0, driver, task)
@@ -74,18 +81,32 @@ def plan_on_spark(
     if collapser.assignment:
         waves = -(-cells_bytes(prepared, tally.count()) // (cores * task))
         source, collapse = assigned(tally, collapser, cores * waves), unpack
-    sizes = source.fold(partial(_sizes, collapse, coordinates.widths[1]), Sizes.merge)
+    if crossed:
+        check_other_trees(tally, prepared)
+    width = coordinates.trees[prepared.main_tree][1]
+    sizes = source.fold(partial(_sizes, collapse, width), Sizes.merge)
     assert sizes is not None
     total, largest = int(sizes.by_slot.sum()), int(sizes.by_slot.max())
+    if crossed and wanted == "auto" and total > driver and largest > task:
+        top = prepared.encoding.hierarchy.trees[prepared.main_tree].levels[0].name
+        raise InputError(
+            f"the cells under one {top!r} ({megabytes(largest)}) exceed a task's budget of "
+            f"{megabytes(task)}, and crossed hierarchies need plan subtrees, which keeps them "
+            f"together; raise {TASK.key}"
+        )
     plan = _choose(wanted, method, spec, total, largest, driver, task)
     if plan == "driver":
         return in_memory(gather(source, collapse))
 
     buckets = min(cores * -(-total // (cores * task)), -(-total // LEAST_TASK_BYTES))
     task_cells = cache(partial(gather, source, collapse)) if total <= min(task, driver) else None
-    if plan == "subtrees":
-        bucket_of = balanced(sizes.by_slot, buckets)
-        forest: Plan = SubtreesForest(source, collapse, coordinates, bucket_of)
+    forest: Plan
+    if crossed:
+        others = OtherTrees.of(sizes.others.trees, coordinates, prepared.main_tree)
+        bucket_of, hierarchy = balanced(sizes.by_slot, buckets), prepared.encoding.hierarchy
+        forest = SparkCrossedForest(source, collapse, others, bucket_of, hierarchy)
+    elif plan == "subtrees":
+        forest = SubtreesForest(source, collapse, coordinates, balanced(sizes.by_slot, buckets))
     else:
         spread = min(-(-largest // task), buckets)
         forest = LevelsForest(source, collapse, coordinates, sizes.no_cells, buckets, spread)
@@ -96,7 +117,7 @@ def _sizes(collapse: Collapse, width: int, table: pa.Table) -> Sizes:
     cells = collapse(table)
     counts = np.bincount(slot_of(cells, width), minlength=SLOTS)
     none = cells.take(slice(0, 0))
-    return Sizes(counts * (cells.nbytes / max(len(cells), 1)), none.compact())
+    return Sizes(counts * (cells.nbytes / max(len(cells), 1)), none.compact(), OtherPaths.of(cells))
 
 
 def _choose(

@@ -7,13 +7,12 @@ The partitions are cached with their lineage. The sites between sweeps are local
 keep the query plans short but go with a lost executor; they are then made again from a cold start.
 """
 
-import logging
 import operator
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial, reduce
-from typing import NoReturn, TypeVar
+from typing import NoReturn
 
 import pyarrow as pa
 from pyspark import StorageLevel
@@ -25,19 +24,13 @@ from mlh_spark.cells.collapse import Collapse
 from mlh_spark.cells.shards import CellStatistics, Coordinates
 from mlh_spark.core.convergence import SiteIteration, SweepRequest
 from mlh_spark.core.sweep import Point, SiteUpdate, SweepTotals
+from mlh_spark.engines.spark.checkpoints import drop, surviving
 from mlh_spark.engines.spark.errors import input_errors
 from mlh_spark.engines.spark.frame import SparkFrame
 from mlh_spark.engines.spark.isolation import PrivateSetting, unpersist_with
 from mlh_spark.engines.spark.plans.level_partitions import LevelPartitioner, LevelStep
-from mlh_spark.engines.spark.session import is_connect
 from mlh_spark.engines.spark.shuffle import Shuffle, contents, fetch, only, union
 from mlh_spark.model.nodes import node_schema
-
-T = TypeVar("T")
-
-log = logging.getLogger(__name__)
-
-MAX_LOSSES = 5  # of executors in one evaluation
 
 
 class LevelsForest(SiteIteration):
@@ -80,7 +73,7 @@ class LevelsForest(SiteIteration):
         cells.unpersist()
 
     def converge_sites(self, request: SweepRequest) -> SweepTotals:
-        return self._surviving(request, super().converge_sites)
+        return surviving(request, super().converge_sites)
 
     def sweep(self, point: Point, update: SiteUpdate | None, cold: bool) -> SweepTotals:
         if cold:
@@ -108,7 +101,7 @@ class LevelsForest(SiteIteration):
             unpersist_with(kept, frame.df)
             return kept
 
-        return self._surviving(request, make)
+        return surviving(request, make)
 
     def release(self) -> None:
         self._forget()
@@ -137,24 +130,8 @@ class LevelsForest(SiteIteration):
                 yield union(self._latest.values())
         finally:
             for checkpoint in spent:
-                self._drop(checkpoint)
-
-    def _surviving(self, request: SweepRequest, work: Callable[[SweepRequest], T]) -> T:
-        for _ in range(MAX_LOSSES):
-            try:
-                return work(request)
-            except Exception as error:
-                if "Checkpoint block" not in str(error):
-                    raise
-                log.warning("an executor was lost with its sites; making them again")
-                request = replace(request, restart=True)
-        return work(request)
+                drop(checkpoint)
 
     def _forget(self) -> None:
         while self._latest:
-            self._drop(self._latest.popitem()[1])
-
-    def _drop(self, checkpoint: DataFrame) -> None:
-        """Free a checkpoint now. Spark Connect does so itself when the frame is collected."""
-        if not is_connect(self._spark):
-            checkpoint._jdf.queryExecution().logical().rdd().unpersist(False)
+            drop(self._latest.popitem()[1])

@@ -12,6 +12,7 @@ from typing import TypeVar
 import numpy as np
 import pyarrow as pa
 from pyspark import StorageLevel
+from pyspark.sql import DataFrame
 
 from mlh_spark.cells.cells import Cells
 from mlh_spark.cells.collapse import Collapse
@@ -33,6 +34,27 @@ def slot_of(cells: Cells, width: int) -> np.ndarray:
     return (cells.paths.hashes(width) % np.uint64(SLOTS)).astype(np.intp)
 
 
+def by_subtree(
+    tally: SparkFrame,
+    collapse: Collapse,
+    width: int,
+    bucket_of: np.ndarray,
+    build: Callable[[int, Cells], Iterator[Message]],
+) -> DataFrame:
+    """Shuffle the cells into buckets of whole top-level subtrees, and `build` each bucket."""
+
+    def split(table: pa.Table) -> Iterator[Message]:
+        cells = collapse(table)
+        for bucket, part in cells.split(bucket_of[slot_of(cells, width)]):
+            yield Message(bucket, "cells", part)
+
+    def merge(bucket: int, inbox: Inbox) -> Iterator[Message]:
+        return build(bucket, Cells.merge([part for _, part in inbox["cells"]]))
+
+    shuffle = Shuffle(int(bucket_of.max()) + 1)
+    return shuffle.apply(merge, shuffle.repartition(shuffle.scatter(tally, split)))
+
+
 class SubtreesForest:
     """Implements `Plan`."""
 
@@ -49,20 +71,13 @@ class SubtreesForest:
         self._with_change = partial(SubtreesForest, tally, collapser, coordinates, bucket_of)
         self.coordinates = coordinates
 
-        def split(table: pa.Table) -> Iterator[Message]:
-            cells = collapser(table)
-            for bucket, part in cells.split(bucket_of[slot_of(cells, coordinates.widths[1])]):
-                yield Message(bucket, "cells", part)
-
-        def build(bucket: int, inbox: Inbox) -> Iterator[Message]:
-            cells = Cells.merge([part for _, part in inbox["cells"]])
+        def build(bucket: int, cells: Cells) -> Iterator[Message]:
             cells = change(cells) if change else cells
             for span in cut_between_subtrees(cells, coordinates):
                 shard = Shard.of_subtrees(cells.take(span).compact(), coordinates)
                 yield Message(bucket, "shard", shard)
 
-        shuffle = Shuffle(int(bucket_of.max()) + 1)
-        built = shuffle.apply(build, shuffle.repartition(shuffle.scatter(tally, split)))
+        built = by_subtree(tally, collapser, coordinates.widths[1], bucket_of, build)
         self._shards = SparkFrame(built.select("content").persist())
         self.statistics = self.fold(operator.attrgetter("statistics"), CellStatistics.merge)
 

@@ -1,0 +1,131 @@
+"""What a search does differently with several trees: it chooses a solver, and goes in two stages.
+
+Belief propagation is cheap and brings it near. The exact solver, or the iterative one's probes,
+take the last steps.
+"""
+
+import logging
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from mlh_spark.core.crossed.solver import LEAST_PROBES, Accuracy, CrossedSolver
+from mlh_spark.errors import InputError
+from mlh_spark.methods.layout import Layout
+from mlh_spark.methods.search import maximise
+from mlh_spark.methods.steps import Derivatives, Evaluate, SearchResult, Space, inverse
+
+log = logging.getLogger(__name__)
+
+MAX_DENSE = 8_000  # effects outside the main tree; the exact solver then needs about 4 GB
+MAX_PROBES = 256
+PROBE_VALUES = 2**20  # groups × probes that cost next to nothing
+# The probes' error in a variance may be this many of its standard errors, or this share of it.
+PROBE_ERROR, PROBE_SHARE = 0.06, 0.006
+ROUGH_GOAL, GOAL = 0.5, 0.03  # the length of a stage's last step, in standard errors
+
+# The cost model, in seconds on a core or two.
+COLUMN_SECONDS = 5e-10  # of one dense column, for each group and tree
+FACTOR_SECONDS = 7e-11  # of the dense factor, times the cube of its size
+ITERATIVE_SECONDS = 4e-6  # of a whole iterative fit, for each group and tree
+EXACT_SWEEPS = {True: 6, False: 30}  # by whether the response is Gaussian
+AFFORDABLE = 3.0  # what exactness is worth on any data
+QUICK = 0.01  # a sweep so short that neither the first stage nor a loose goal is worth having
+
+
+@dataclass(frozen=True)
+class CrossedSearch:
+    solver: CrossedSolver
+    name: str  # exact or iterative
+    quick: bool
+    gaussian: bool
+
+    @staticmethod
+    def of(
+        solver: CrossedSolver, wanted: str, layout: Layout, gaussian: bool, seed: int
+    ) -> "CrossedSearch":
+        """Choose the solver, and say why."""
+        sizes = {number: span.stop - span.start for number, span in solver.nodes.levels}
+        effects = sum(len(block.terms) * sizes.get(block.depth, 0) for block in layout.blocks)
+        visits = solver.groups * (1 + len(solver.nodes.trees)) * layout.terms
+        sweep = COLUMN_SECONDS * visits * effects + FACTOR_SECONDS * effects**3
+        dense, iterative = EXACT_SWEEPS[gaussian] * sweep, ITERATIVE_SECONDS * visits
+        outside = f"the trees beside the largest have {effects:,} effects"
+        if wanted == "exact" and effects > MAX_DENSE:
+            raise InputError(
+                f"{outside}, and --solver exact takes at most {MAX_DENSE:,}; use --solver iterative"
+            )
+        name, reason = wanted, "it was asked for"
+        if wanted == "auto":
+            affordable = dense <= max(AFFORDABLE, iterative) and effects <= MAX_DENSE
+            name = "exact" if affordable else "iterative"
+            reason = f"{outside}, too many to factorise densely at each step"
+            reason = f"{outside}, few enough to factorise densely" if affordable else reason
+        log.info("solver %s, because %s", name, reason)
+        count = np.clip(PROBE_VALUES // visits // 16 * 16, LEAST_PROBES, MAX_PROBES)
+        solver.probes = solver.probes._replace(size=int(count), seed=seed)
+        quick = name == "exact" and sweep < QUICK
+        solver.full_accuracy = Accuracy.EXACT if name == "exact" else Accuracy.PROBED
+        solver.accuracy = solver.full_accuracy if quick else Accuracy.ROUGH
+        return CrossedSearch(solver, name, quick, gaussian)
+
+    def maximise(self, evaluate: Evaluate, x: np.ndarray, space: Space) -> SearchResult:
+        """`search.maximise`. It leaves the solver at its full accuracy."""
+
+        def by_gradient(x: np.ndarray, noise: float) -> Derivatives:
+            """Probes and the correction for skewness give no value whose gradient they are."""
+            slope = evaluate(x, noise)._replace(rounding=np.inf)
+            return slope._replace(noise=np.inf) if self.warnings() else slope
+
+        consistent = self.gaussian and self.name == "exact"
+        if self.quick:
+            return maximise(evaluate if consistent else by_gradient, x, space)
+        space, steps = replace(space, least_goal=ROUGH_GOAL, secant=np.eye(len(x))), []
+        if self.solver.accuracy is Accuracy.ROUGH:
+            rough = maximise(by_gradient, x, space)
+            x, steps = rough.x if rough.converged else x, rough.steps
+        self.solver.accuracy, space.least_goal = self.solver.full_accuracy, GOAL
+        while True:
+            outcome = maximise(evaluate if consistent else by_gradient, x, space, ROUGH_GOAL / 5)
+            x, steps = outcome.x, steps + outcome.steps
+            if not (outcome.converged and self._add_probes(outcome, space)):
+                return outcome._replace(steps=steps)
+
+    def warnings(self) -> list[str]:
+        if self.name == "exact" or not self.solver.gradients.failures:
+            return []
+        return [
+            "the iterative solver's conjugate gradients did not converge, so the effects are not "
+            "at their posterior means; try --solver exact, or leave out a level that nearly "
+            "repeats one of another hierarchy"
+        ]
+
+    def diagnostics(self, theta: np.ndarray) -> dict[str, Any]:
+        """JSON values for the model. Call it straight after the fit."""
+        found: dict[str, Any] = {"sweeps": self.solver.sweeps, "passes": self.solver.passes}
+        if self.name == "iterative":
+            # The derivative of the log determinant in the log of a common factor of the variances
+            # is θ'trace. Belief propagation's error in that is about its error in the value.
+            corrections = self.solver.corrections
+            gap = abs(theta @ corrections.mean(axis=1)) if corrections.size else 0.0
+            found |= {"probes": self.solver.probes.size, "log_likelihood_error": float(gap)}
+        return found
+
+    def _add_probes(self, outcome: SearchResult, space: Space) -> bool:
+        """Take more probes if their error matters, and say whether that was so."""
+        probes, corrections = self.solver.probes, self.solver.corrections
+        if self.name == "exact" or probes.size == MAX_PROBES or not corrections.size:
+            return False
+        first = len(outcome.x) - len(space.layout)
+        own = slice(first, first + len(corrections))
+        covariance = inverse(outcome.slope.information)[own, own]
+        error = (covariance @ corrections / 2).std(axis=1, ddof=1) / np.sqrt(probes.size)
+        allowed = PROBE_ERROR * np.sqrt(np.diag(covariance)), PROBE_SHARE * np.abs(outcome.x[own])
+        excess = (error / np.maximum(*allowed)).max()
+        if not excess > 1:
+            return False
+        size = min(probes.size * 2 ** int(np.ceil(2 * np.log2(excess))), MAX_PROBES)
+        log.info("%d probes leave too large an error; taking %d", probes.size, size)
+        self.solver.probes = probes._replace(size=size)
+        return True
