@@ -157,3 +157,15 @@ def test_the_summary_fits_a_narrow_terminal(slopes, monkeypatch):
     narrow = str(slopes.summary())
     assert max(map(len, narrow.splitlines())) <= 44 < max(map(len, wide.splitlines()))
     assert set(narrow.split()) == set(wide.split())
+
+
+def test_profile_of_a_shape(data):
+    # m <- glmmTMB(TICKS ~ factor(YEAR) + (1 | BROOD), grouseticks, nbinom2), by Laplace's method
+    # exp(confint(m, method = "profile", parm = 4:5))
+    path = data / "grouseticks.csv"
+    model = mlh.fit(path, "TICKS ~ C(YEAR) + (1 | BROOD)", "negbinomial")
+    found = model.confint(path)
+    # Laplace's estimate, sigma(m), is a little off, so the ends are taken relative to it.
+    expected = np.array([2.371987, 4.693970]) / 3.309188
+    assert found.loc["shape"].to_numpy() / model.summary()["shape"] == approx(expected, rel=0.003)
+    assert found.loc["sd(BROOD: Intercept)"].tolist() == approx([1.031084, 1.475486], rel=0.02)
