@@ -28,6 +28,7 @@ from mlh_spark.model.dispersion import (
     dispersion_terms,
     dispersion_test,
     dispersion_warnings,
+    sampled_share,
 )
 from mlh_spark.model.new_responses import DISTRIBUTIONS, EFFECTS, IDENTITY, REPEAT, ResponseSampler
 from mlh_spark.model.quantile_residuals import RESIDUALS, ResidualSampler, sampling_totals
@@ -97,7 +98,7 @@ def with_dispersion(nodes: NodeStore, tally: Frame) -> NodeStore:
     if fitted.family.name != "poisson" or not fitted.converged:
         return nodes
     log.info("checking the dispersion")
-    _, test = dispersion_of(nodes, tally)
+    _, test = dispersion_of(nodes, tally, sampled_share(fitted))
     checked = replace(
         fitted,
         warnings=[*fitted.warnings, *dispersion_warnings(fitted, test)],
@@ -129,9 +130,11 @@ def checked_dispersion(nodes: NodeStore, frame: Frame) -> dict[str, float | None
     return test
 
 
-def dispersion_of(nodes: NodeStore, tally: Frame) -> tuple[int, dict[str, float | None]]:
+def dispersion_of(
+    nodes: NodeStore, tally: Frame, share: float = 1.0
+) -> tuple[int, dict[str, float | None]]:
     """How many rows could be used, and the test on them."""
-    terms = partial(dispersion_terms, nodes.fitted, tally.conventions)
+    terms = partial(dispersion_terms, nodes.fitted, tally.conventions, share)
     sums = nodes.map_rows(tally, terms, SUMS).fold(column_sums, operator.add)
     sums = np.zeros(len(SUMS)) if sums is None else sums
     return round(sums[0]), dispersion_test(nodes.fitted, sums)

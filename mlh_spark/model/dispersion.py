@@ -11,19 +11,36 @@ import numpy as np
 import pyarrow as pa
 
 from mlh_spark.arrays.buffers import to_arrow, to_numpy
+from mlh_spark.arrays.label_hashes import hash_labels
+from mlh_spark.core.draws import to_uniform
 from mlh_spark.core.family import bounded_exp
+from mlh_spark.core.hashing import mix
+from mlh_spark.encoding.frozen import source_columns
+from mlh_spark.encoding.values import read_labels
 from mlh_spark.io.options import Conventions
 from mlh_spark.model.fitted import Fitted
 from mlh_spark.model.scoring import Find, Forecast
 
 SUMS = pa.schema([(name, pa.float64()) for name in ("rows", "df", "excess", "variance", "third")])
+SAMPLE_ROWS, SAMPLE_NODES = 100_000, 5_000  # a sample has at least about so many
 NOTABLE_RATIO, NOTABLE_P_VALUE = 1.2, 1e-3  # a warning needs both
 
 
+def sampled_share(fitted: Fitted) -> float:
+    """The share of the paths that a fit tests, which keeps the test a small part of its time."""
+    return min(max(SAMPLE_ROWS / fitted.rows, SAMPLE_NODES / max(fitted.nodes)), 1.0)
+
+
 def dispersion_terms(
-    fitted: Fitted, conventions: Conventions, tally: pa.Table, find: Find
+    fitted: Fitted, conventions: Conventions, share: float, tally: pa.Table, find: Find
 ) -> pa.Table:
-    """The columns of `SUMS`, with a row for each run of the table's rows."""
+    """The columns of `SUMS`, over a share of the paths, with a row for each run of rows."""
+    if share < 1:
+        hashes = np.zeros(len(tally), np.uint64)
+        for name in source_columns(fitted.encoding.key_columns, tally.schema):
+            labels = read_labels(tally[name], conventions)
+            hashes = mix(hashes ^ hash_labels(labels.dictionary)[labels.codes])
+        tally = tally.filter(to_arrow(to_uniform(hashes) < share))
     step = fitted.encoding.max_patterns(packed=True)
     parts = [tally.slice(start, step) for start in range(0, len(tally), step)]
     sums = np.reshape([_sums(fitted, conventions, part, find) for part in parts], (-1, len(SUMS)))

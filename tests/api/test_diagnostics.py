@@ -157,6 +157,18 @@ def test_overdispersed_counts_are_sent_to_the_negative_binomial(data):
     assert by_row.summary()["warnings"] == []
 
 
+def test_a_large_fit_tests_a_sample_of_its_nodes(monkeypatch):
+    monkeypatch.setattr("mlh_spark.model.dispersion.SAMPLE_ROWS", 3000)
+    monkeypatch.setattr("mlh_spark.model.dispersion.SAMPLE_NODES", 100)
+    rows = synthetic("negbinomial", groups=1200, size=10)
+    model = mlh.fit(rows, "y ~ x + (1 | g)", "poisson")
+    sample, whole = model.summary()["dispersion"], model.dispersion(rows)
+    assert sample["df"] == approx(whole["df"] / 4, rel=0.2)
+    assert sample["ratio"] == approx(whole["ratio"], rel=0.1)
+    shuffled = rows.sample(frac=1, random_state=0).astype({"g": str})
+    assert mlh.fit(shuffled, "y ~ x + (1 | g)", "poisson").summary()["dispersion"] == approx(sample)
+
+
 def test_the_dispersion_of_binomial_counts(slopes, sleep, caplog):
     rng, g = np.random.default_rng(0), np.arange(2000) // 20
     rate = 1 / (1 + np.exp(1 - rng.normal(0, 0.5, 100)[g]))

@@ -7,6 +7,8 @@ import sys
 
 import pytest
 
+from mlh_spark.cli.main import main
+
 pty = pytest.importorskip("pty")
 
 LONG_STEP = """
@@ -30,3 +32,9 @@ def test_the_clock_runs_through_a_long_step():
         child.communicate(b"\n")
     os.close(ours)
     assert len(set(clocks)) >= 3
+
+
+def test_the_bootstrap_counts_its_replicates(data, capsys):
+    model = ["--formula", "Yield ~ (1 | Batch)", "--family", "gaussian"]
+    assert main(["fit", str(data / "Dyestuff2.csv"), *model, "--bootstrap", "20"]) == 0
+    assert "20 of 20" in capsys.readouterr().err
