@@ -1,4 +1,3 @@
-# mypy: disable-error-code="import-untyped"
 """What the scikit-learn estimators share: X, y and the weights become one table for `mlh.fit`."""
 
 import sys
@@ -42,6 +41,7 @@ class MultilevelEstimator(BaseEstimator):
 
     formula: str
     method: str | None
+    solver: str
     coarse: str
     random_state: Any
     model_: Model
@@ -87,7 +87,8 @@ class MultilevelEstimator(BaseEstimator):
         seed = self.random_state
         if not isinstance(seed, Integral):
             seed = check_random_state(seed).randint(2**31)
-        method, options = find_method(self.method, rows.spec.family), Options(int(seed))
+        method = find_method(self.method, rows.spec.family)
+        options = Options(int(seed), solver=self.solver)
         options.check(method.name)
         return fit_frame(open_frame(rows.table), rows.spec, method, options)
 

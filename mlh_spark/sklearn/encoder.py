@@ -1,4 +1,3 @@
-# mypy: disable-error-code="import-untyped"
 """A scikit-learn transformer from hierarchies to smoothed numeric features."""
 
 import logging
@@ -53,6 +52,8 @@ class MultilevelEncoder(TransformerMixin, MultilevelEstimator):
         The number of shuffled folds, or a splitter that holds every row out once.
     method : str, optional
         The estimator, as in `mlh_spark.fit`.
+    solver : {"auto", "exact", "iterative"}
+        For several crossed trees, as in `mlh_spark.fit`.
     coarse : {"keep", "random", "drop"}
         What a fit does with a row whose lower keys are missing, as in `mlh_spark.fit`.
     random_state : int, RandomState or None
@@ -80,10 +81,11 @@ class MultilevelEncoder(TransformerMixin, MultilevelEstimator):
         *,
         cv: Any = 5,
         method: str | None = None,
+        solver: str = "auto",
         coarse: str = "keep",
         random_state: Any = 0,
     ) -> None:
-        self.formula, self.family, self.cv = formula, family, cv
+        self.formula, self.family, self.cv, self.solver = formula, family, cv, solver
         self.method, self.coarse, self.random_state = method, coarse, random_state
 
     def __sklearn_tags__(self) -> Tags:

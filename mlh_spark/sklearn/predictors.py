@@ -1,4 +1,3 @@
-# mypy: disable-error-code="import-untyped"
 """The scikit-learn classifier and regressor."""
 
 from typing import Any, Self
@@ -49,6 +48,8 @@ class MultilevelClassifier(ClassifierMixin, MultilevelPredictor):
         of X. Those of an array are `x0`, `x1` and so on.
     method : str, optional
         The estimator, as in `mlh_spark.fit`.
+    solver : {"auto", "exact", "iterative"}
+        For several crossed trees, as in `mlh_spark.fit`.
     coarse : {"keep", "random", "drop"}
         What a fit does with a row whose lower keys are missing, as in `mlh_spark.fit`.
     unseen : {"fail", "average"}
@@ -78,12 +79,13 @@ class MultilevelClassifier(ClassifierMixin, MultilevelPredictor):
         formula: str,
         *,
         method: str | None = None,
+        solver: str = "auto",
         coarse: str = "keep",
         unseen: str = "fail",
         random_state: Any = 0,
     ) -> None:
         self.formula, self.method, self.coarse = formula, method, coarse
-        self.unseen, self.random_state = unseen, random_state
+        self.solver, self.unseen, self.random_state = solver, unseen, random_state
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -173,6 +175,8 @@ class MultilevelRegressor(RegressorMixin, MultilevelPredictor):
         The response's distribution. A binomial y is a proportion, with its trials as weights.
     method : str, optional
         The estimator, as in `mlh_spark.fit`.
+    solver : {"auto", "exact", "iterative"}
+        For several crossed trees, as in `mlh_spark.fit`.
     coarse : {"keep", "random", "drop"}
         What a fit does with a row whose lower keys are missing, as in `mlh_spark.fit`.
     unseen : {"fail", "average"}
@@ -201,12 +205,13 @@ class MultilevelRegressor(RegressorMixin, MultilevelPredictor):
         family: str = "gaussian",
         *,
         method: str | None = None,
+        solver: str = "auto",
         coarse: str = "keep",
         unseen: str = "fail",
         random_state: Any = 0,
     ) -> None:
         self.formula, self.family, self.method, self.coarse = formula, family, method, coarse
-        self.unseen, self.random_state = unseen, random_state
+        self.solver, self.unseen, self.random_state = solver, unseen, random_state
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

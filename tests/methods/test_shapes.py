@@ -193,3 +193,53 @@ def test_a_shape_far_from_the_start_takes_few_steps(family):
     ).fitted
     assert fitted.shape == pytest.approx(1e4, 0.15)
     assert fitted.converged and len(fitted.diagnostics["steps"]) < 10
+
+
+# glmmTMB 1.1.5 by Laplace's approximation, with Gamma("log") or nbinom2: each coefficient and its
+# standard error, each sd, and the shape.
+CROSSED = {
+    "gamma": (
+        "Penicillin.csv",
+        "diameter ~ (1 | plate) + (1 | sample)",
+        [3.13061, 0.033024, 0.037213, 0.078561, 1643.03],
+    ),
+    "negbinomial": (
+        "grouseticks.csv",
+        "TICKS ~ scale(HEIGHT) + (1 | YEAR) + (1 | LOCATION)",
+        [0.63177, 0.54993, -0.86011, 0.14050, 0.92108, 0.90370, 2.02434],
+    ),
+}
+
+
+@SHAPED
+def test_crossed_trees_agree_with_glmmtmb(family, data):
+    name, formula, expected = CROSSED[family]
+    summary = mlh.fit(data / name, formula, family).summary()
+    found = [row[key] for row in summary["fixed"] for key in ("estimate", "std_error")]
+    found += [*(level["sd"][0] for level in summary["levels"]), summary["shape"]]
+    np.testing.assert_allclose(found, expected, rtol=0.015)
+
+
+def test_a_crossed_log_likelihood_is_the_exact_one(data):
+    """Given the effects of the three years, the locations are independent."""
+    rows = pd.read_csv(data / "grouseticks.csv")
+    summary = mlh.fit(rows, CROSSED["negbinomial"][1], "negbinomial").summary()
+    intercept, slope = (row["estimate"] for row in summary["fixed"])
+    year_sd, location_sd = (level["sd"][0] for level in summary["levels"])
+    height = ((rows["HEIGHT"] - rows["HEIGHT"].mean()) / rows["HEIGHT"].std()).to_numpy()
+    z, member = np.linspace(-5, 5, 41), pd.get_dummies(rows["LOCATION"]).to_numpy(float)
+    tables, prior = [], 0.0
+    for axis, (year, centre) in enumerate({95: 0.0, 96: 1.0, 97: -1.1}.items()):
+        effect, own = centre + np.linspace(-1, 1, 15), (rows["YEAR"] == year).to_numpy()
+        mean = np.exp(
+            intercept + slope * height[own] + (effect[:, None] + location_sd * z)[..., None]
+        )
+        table = log_density("negbinomial", rows["TICKS"][own], mean, summary["shape"]) @ member[own]
+        others = [other for other in range(3) if other != axis]
+        tables.append(np.expand_dims(table, others))
+        prior = prior + np.expand_dims(
+            stats.norm.logpdf(effect, 0, year_sd) + np.log(1 / 7), others
+        )
+    weights = (stats.norm.logpdf(z) + np.log(0.25))[:, None]
+    exact = logsumexp(logsumexp(sum(tables) + weights, axis=3).sum(axis=-1) + prior)
+    assert summary["log_likelihood"] == pytest.approx(exact, abs=0.1)

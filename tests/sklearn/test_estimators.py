@@ -144,6 +144,19 @@ def test_the_encoders_columns_are_the_models_effects():
     assert not found.iloc[-2, :3].any()
 
 
+def test_the_encoders_trees_add_up_in_a_crossed_model(data):
+    rows = pd.read_csv(data / "Penicillin.csv")
+    X, y = rows[["plate", "sample"]], rows["diameter"]
+    encoder = MultilevelEncoder("~ (1 | plate) + (1 | sample)", cv=3).set_output(transform="pandas")
+    assert np.corrcoef(encoder.fit_transform(X, y)["linear_predictor"], y)[0, 1] > 0.9
+    found, effects = encoder.transform(X), encoder.model_.effects()
+    for name in X:
+        expected = effects.dropna(subset=name).set_index(name)["mean"][X[name]]
+        np.testing.assert_allclose(found[f"{name}_effect"], expected)
+    total = encoder.model_.coef["Intercept"] + found["plate_effect"] + found["sample_effect"]
+    np.testing.assert_allclose(found["linear_predictor"], total)
+
+
 def test_no_row_sees_its_own_response(rows):
     X, y = rows
     changed = np.where(np.arange(len(y)) == 5, 1 - y, y)
