@@ -134,7 +134,8 @@ class GaussianLikelihood:
         gradient = rises / (levers * to_user).sum(axis=1, keepdims=True)
         slopes = VarianceSlopes(gradient - profile.squares / profile.residual, self.freedom)
         nodes = int(problem.forest.statistics.nodes.sum())
-        freedoms = degrees_of_freedom(self, theta, problem.layout, slopes, nodes)
+        iterative = problem.crossed is not None and problem.crossed.name == "iterative"
+        freedoms = degrees_of_freedom(self, theta, problem.layout, slopes, nodes, iterative)
         return replace(
             estimate,
             diagnostics=estimate.diagnostics | {"fixed": [{"df": df} for df in freedoms]},

@@ -59,14 +59,23 @@ def likelihood_profile(
     problem: Problem, start: Parameters, exact: bool
 ) -> LikelihoodProfile | None:
     """The unrestricted likelihood at its maximum. `exact` asks for method `ml`'s, not `ep`'s."""
+    if problem.crossed:
+        problem.crossed.solver.accuracy = problem.crossed.solver.full_accuracy
     if problem.family.name == "gaussian":
         full = FullGaussianLikelihood(problem)
         return LikelihoodProfile.of(full, full.space, full.best_for(start.theta))
     if exact:
         integrated = IntegratedLikelihood(problem)
         return LikelihoodProfile.of(integrated, integrated.space, np.concatenate(start))
-    likelihood = EpLikelihood(problem, MomentMatched(problem.family))
-    return LikelihoodProfile.of(likelihood, likelihood.space, likelihood.pack(start))
+    corrected = bool(problem.crossed)
+    likelihood = EpLikelihood(problem, MomentMatched(problem.family, skewness=corrected))
+
+    def evaluate(x: np.ndarray, noise: float) -> Derivatives:
+        """With the correction for skewness the gradient is only nearly that of the value."""
+        here = likelihood(x, noise)
+        return here._replace(rounding=np.inf) if corrected else here
+
+    return LikelihoodProfile.of(evaluate, likelihood.space, likelihood.pack(start))
 
 
 def profile_intervals(

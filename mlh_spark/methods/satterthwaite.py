@@ -22,6 +22,7 @@ SMALL_MODEL = 5_000  # up to this many nodes, every column of H is measured
 MANY = 1_000  # from these degrees of freedom, t is within 0.15% of the normal at 95%
 LEAST_SHARE = 1e-3  # of a coefficient's 2 / df, for a direction to be measured
 STEP = 1e-5  # of a difference, in standard errors, unless rounding asks for more
+LONG_STEP = 0.05  # the most; it is taken both ways where θ has room
 
 
 class VarianceSlopes(NamedTuple):
@@ -32,11 +33,17 @@ class VarianceSlopes(NamedTuple):
 
 
 def degrees_of_freedom(
-    evaluate: Evaluate, theta: np.ndarray, layout: Layout, slopes: VarianceSlopes, nodes: int
+    evaluate: Evaluate,
+    theta: np.ndarray,
+    layout: Layout,
+    slopes: VarianceSlopes,
+    nodes: int,
+    iterative: bool = False,
 ) -> list[float | None]:
     """Each coefficient's degrees of freedom, at the θ that maximises `evaluate`.
 
-    A variance of 0 counts as known. They are None if the likelihood is flat there.
+    A variance of 0 counts as known. They are None if the likelihood is flat there. `iterative` says
+    that the gradient comes from a solver that stops at a tolerance.
     """
     here = evaluate(theta, 0)
     directions, bend = _free_directions(layout, theta, here.gradient)
@@ -53,7 +60,7 @@ def degrees_of_freedom(
 
     observed = np.eye(len(directions))
     for place, direction in enumerate(directions[:measured]):
-        change = _gradient_change(evaluate, here, layout, theta, direction)
+        change = _gradient_change(evaluate, here, layout, theta, direction, iterative)
         observed[place] = observed[:, place] = directions @ change + bend[place]
     if not (np.isfinite(observed).all() and np.linalg.eigvalsh(observed)[0] > 0):
         return [None] * len(slopes.gradient)
@@ -95,9 +102,18 @@ def _important_axes(gradient: np.ndarray, freedom: float) -> tuple[np.ndarray, i
 
 
 def _gradient_change(
-    evaluate: Evaluate, here: Derivatives, layout: Layout, theta: np.ndarray, direction: np.ndarray
+    evaluate: Evaluate,
+    here: Derivatives,
+    layout: Layout,
+    theta: np.ndarray,
+    direction: np.ndarray,
+    iterative: bool,
 ) -> np.ndarray:
     """How fast the gradient falls along a direction that is one standard error long."""
-    step = float(np.clip(np.sqrt(max(here.rounding, here.noise)), STEP, 0.05))
-    moved = layout.project(theta + step * direction)
-    return (here.gradient - evaluate(moved, 0).gradient) / step
+    step = float(np.clip(np.sqrt(max(here.rounding, here.noise)), STEP, LONG_STEP))
+    step = LONG_STEP if iterative else step
+    ahead = evaluate(layout.project(theta + step * direction), 0).gradient
+    behind = theta - step * direction
+    if step == LONG_STEP and np.allclose(layout.project(behind), behind, rtol=1e-9, atol=0):
+        return (evaluate(behind, 0).gradient - ahead) / (2 * step)
+    return (here.gradient - ahead) / step
