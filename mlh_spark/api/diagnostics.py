@@ -88,7 +88,8 @@ def as_column(frame: Frame, like: Any) -> Any:
         return same_kind(frame, like)
     name = frame.schema.names[-1]
     if not hasattr(like, "iloc"):
-        return same_kind(frame, like)[name]
+        rows = same_kind(frame, like)
+        return (rows.collect() if hasattr(rows, "collect") else rows)[name]  # a lazy polars frame
     return same_kind(frame, "")[name].set_axis(like.index)
 
 

@@ -195,7 +195,8 @@ def _as_table(data: Any) -> pa.Table:
         return polars_frames.to_table(data)
     if isinstance(data, pa.Table):
         return common_layouts(data)
-    if hasattr(data, "__arrow_c_stream__"):
+    is_column = hasattr(data, "dtype") or isinstance(data, pa.ChunkedArray)
+    if hasattr(data, "__arrow_c_stream__") and not is_column:
         return common_layouts(pa.table(data))
     raise InputError(
         "the data must be a path or a pandas, polars, Arrow or Spark frame, "

@@ -19,7 +19,6 @@ DELIMITERS = "\t;,|"  # in a tie the first wins: commas are the likeliest inside
 SAMPLE_ROWS = 1000
 
 _NUMBER = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)([eE][+-]?\d+)?")
-_GAP = re.compile(NO_NUMBER)
 _NAMES_BETWEEN_SPACES = re.compile(r'"[^"\r\n]*"( "[^"\r\n]*")+[\r\n]')  # R's write.table
 
 
@@ -79,7 +78,7 @@ def sniff(text: str, encoding: TextEncoding, options: ReadOptions) -> Sniffed | 
 def holds_words(cells: Iterable[str], declared_missing: Collection[str]) -> bool:
     """Whether any cell is neither a number nor missing."""
     others = filterfalse(_NUMBER.fullmatch, cells)
-    return any(cell not in declared_missing and not _GAP.match(cell) for cell in others)
+    return any(cell not in declared_missing and not _is_gap(cell) for cell in others)
 
 
 def choose_decimal(marks: Mapping[str, set[Mark]], semicolons: bool) -> tuple[str, dict[str, str]]:
@@ -97,6 +96,10 @@ def choose_decimal(marks: Mapping[str, set[Mark]], semicolons: bool) -> tuple[st
         if not decided or (mark.sign != decimal and (mark.sign == "," or not mark.certain))
     }
     return decimal, doubts
+
+
+def _is_gap(cell: str) -> bool:
+    return not cell or bool(re.match(NO_NUMBER, cell))  # compiled at first use, not at start-up
 
 
 def _rows(text: str, delimiter: str, skip: int) -> list[Row]:
@@ -177,7 +180,7 @@ def _name_columns(header: list[str], body: Sequence[Row]) -> tuple[list[str], li
 def _marks(cells: set[str]) -> set[Mark]:
     """What a column shows of the decimal mark, if it is mostly numbers."""
     numbers = sorted(filter(_NUMBER.fullmatch, cells))
-    if not numbers or len(numbers) <= len([*filterfalse(_GAP.match, cells.difference(numbers))]):
+    if not numbers or len(numbers) <= len([*filterfalse(_is_gap, cells.difference(numbers))]):
         return set()
     found = {}
     for number in numbers:

@@ -145,7 +145,12 @@ def test_the_table_of_types_is_whole():
     assert all({types[name] for types in EVERY_TYPE} == set(TYPES[name]) for name in TYPES)
 
 
-@pytest.mark.parametrize("source", SOURCES)
+QUICK = ("pandas", "pandas, indexed", "polars", "Parquet from pandas")
+
+
+@pytest.mark.parametrize(
+    "source", [pytest.param(one, marks=[] if one in QUICK else pytest.mark.slow) for one in SOURCES]
+)
 def test_every_type_from_every_source(source, tmp_path):
     for types in EVERY_TYPE:
         check(0, SOURCES[source](typed(0, types), tmp_path / "rows.parquet"), "local")
@@ -166,6 +171,18 @@ def test_any_mixture_gives_one_fit_and_its_output_reads_back(
     model = check(seed, data, "local")
     open_frame(data).write(out := str(folder / f"out.{ending}"))
     np.testing.assert_allclose(scores_of(model.predict(out)), expected(seed)[1], 1e-5, 1e-6)
+
+
+def test_crossed_trees_read_the_same_types():
+    formula = "y ~ x + arm + since + (1 | g) + (1 | at)"
+    sources = typed(0, EVERY_TYPE[0]), in_polars(typed(0, EVERY_TYPE[1]))
+    first, second = (mlh.fit(rows, formula, "gaussian") for rows in sources)
+    assert first.fitted.encoding.crossed
+    np.testing.assert_allclose(estimates(first), estimates(second), rtol=1e-5, atol=1e-6)
+    np.testing.assert_allclose(*(scores_of(first.predict(rows)) for rows in sources))
+    for name in "g", "at":
+        blank = f"level {name!r} has no key"
+        assert sum(warning.startswith(blank) for warning in first.summary()["warnings"]) == 1
 
 
 IN_MEMORY = [source for source in SOURCES if "Parquet" not in source]

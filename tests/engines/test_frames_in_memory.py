@@ -106,6 +106,16 @@ def test_a_fit_computes_only_its_own_columns_of_a_lazy_frame(in_polars, model):
     assert open_frame(rows).count() == 180
 
 
+def test_residuals_of_a_lazy_frame_are_a_column(in_polars, sleep, model):
+    assert model.residuals(in_polars.lazy()).to_list() == model.residuals(sleep).tolist()
+
+
+def test_a_single_column_is_no_frame(in_polars, sleep, model):
+    for column in in_polars["Days"], sleep["Days"], pa.chunked_array([[1]]):
+        with pytest.raises(mlh.InputError, match="must be a path or a pandas, polars"):
+            model.predict(column)
+
+
 def test_python_objects_in_polars_pass_through(in_polars, model):
     things = [object() for _ in range(len(in_polars))]
     rows = in_polars.with_columns(pl.Series("thing", things, pl.Object))
