@@ -44,7 +44,8 @@ def profiled_intervals(fitted: Fitted, frame: Frame, deviate: float) -> tuple[In
         )
     method, names = find_method(fitted.method, fitted.family.name), parameter_names(fitted)
     options = Options(fitted.diagnostics.get("seed", 0))
-    with planned(frame, fitted.encoding.spec, method, "auto", options.seed) as data:
+    spec, trees = fitted.encoding.spec, fitted.encoding.trees
+    with planned(frame, spec, method, "auto", options.seed, trees) as data:
         _check_rows(fitted, data)
         problem, _ = problem_for(frame, data, method, options, fitted)
         start = problem.start

@@ -18,6 +18,7 @@ from mlh_spark.engines.node_store import NodeStore
 from mlh_spark.engines.planning import Planned, planned
 from mlh_spark.engines.sources import ReadOptions, engine_name, open_frame, session_of
 from mlh_spark.errors import InputError
+from mlh_spark.formula.hierarchy import Trees
 from mlh_spark.messages import warn
 from mlh_spark.methods import PLANS, Method, check_solver, find_method
 from mlh_spark.methods.bootstrap import with_bootstrap
@@ -168,9 +169,11 @@ def fit_frame(
     options: Options,
     plan: str = "auto",
     start: Fitted | None = None,
+    trees: Trees | None = None,
 ) -> Model:
+    """`trees` keeps an earlier split of the formula's groupings, whatever these rows suggest."""
     check_solver(options.solver)
-    with planned(frame, spec, method, plan, options.seed) as data:
+    with planned(frame, spec, method, plan, options.seed, trees) as data:
         problem, held = problem_for(frame, data, method, options, start)
         prepared, forest, layout = data.prepared, data.forest, problem.layout
         log.info("fitting %s nodes by %s", f"{forest.statistics.nodes[1:].sum():,}", method.name)

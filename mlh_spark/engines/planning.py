@@ -15,6 +15,7 @@ from mlh_spark.engines.machine import usable_memory
 from mlh_spark.engines.sources import engine_name
 from mlh_spark.engines.subtrees import Plan, check_trees
 from mlh_spark.errors import InputError
+from mlh_spark.formula.hierarchy import Trees
 from mlh_spark.methods import Method
 
 log = logging.getLogger(__name__)
@@ -33,7 +34,12 @@ class Planned(NamedTuple):
 
 @contextmanager
 def planned(
-    frame: Frame, spec: Specification, method: Method, plan: str, seed: int = 0
+    frame: Frame,
+    spec: Specification,
+    method: Method,
+    plan: str,
+    seed: int = 0,
+    trees: Trees | None = None,
 ) -> Iterator[Planned]:
     """Read the rows once, and keep what is made of them until the block ends."""
     columns = needed_columns(spec, frame.schema)
@@ -41,11 +47,11 @@ def planned(
     tally = frame.tally(columns)
     try:
         if engine_name(frame) == "local":
-            result = _plan_locally(tally, spec, method, seed)
+            result = _plan_locally(tally, spec, method, seed, trees)
         else:
             from mlh_spark.engines.spark.plans.choice import plan_on_spark
 
-            result = Planned(*plan_on_spark(tally, spec, method, plan, seed))
+            result = Planned(*plan_on_spark(tally, spec, method, plan, seed, trees))
         try:
             yield result._replace(tally=tally)
         finally:
@@ -54,8 +60,10 @@ def planned(
         tally.release()
 
 
-def _plan_locally(tally: Frame, spec: Specification, method: Method, seed: int) -> Planned:
-    prepared = prepare(tally, spec)
+def _plan_locally(
+    tally: Frame, spec: Specification, method: Method, seed: int, trees: Trees | None
+) -> Planned:
+    prepared = prepare(tally, spec, trees)
     check_trees(method, prepared.encoding)
     needed = WORKING_COPIES * cells_bytes(prepared, tally.count())
     if needed > usable_memory():

@@ -40,6 +40,8 @@ class FixedVariances(Method):
 def _fit(residual_variance: float | None, problem: Problem) -> Estimate:
     if problem.start is None:
         raise OtherTerms
+    if problem.crossed:  # there is no search for a rough first stage to shorten
+        problem.crossed.solver.accuracy = problem.crossed.solver.full_accuracy
     if residual_variance is None:
         return _by_scoring(problem, problem.start)
     theta = problem.start.theta
@@ -55,7 +57,8 @@ def _fit(residual_variance: float | None, problem: Problem) -> Estimate:
 
 def _by_scoring(problem: Problem, start: Parameters) -> Estimate:
     """Newton steps in β alone, on the likelihood of method `ep`."""
-    likelihood = EpLikelihood(problem, MomentMatched(problem.family))
+    rule = MomentMatched(problem.family, skewness=bool(problem.crossed))
+    likelihood = EpLikelihood(problem, rule)
     x, count, length = likelihood.pack(start), len(start.beta), 1.0
     for _ in range(MAX_STEPS):
         here, step = likelihood(x, min(length, 1) / 10), np.zeros(len(x))

@@ -18,6 +18,7 @@ from mlh_spark.ops.gate import data_faults, loss_faults
 from mlh_spark.ops.key_gate import key_faults
 from mlh_spark.ops.recipe import Recipe
 from mlh_spark.ops.settings import Gate, Schedule
+from mlh_spark.ops.tree_split import choose_split
 from mlh_spark.ops.window import on_days
 
 log = logging.getLogger(__name__)
@@ -95,15 +96,17 @@ class CandidateEvaluation:
             raise InputError(
                 f"there is nothing to fit: no usable rows from {days[0]} to {days[-1]}"
             )
+        if self.recipe.trees is None:  # once, so that the candidate and the model have the same
+            trees, warnings = choose_split(rows, encoding, start.fitted.encoding if start else None)
+            self.recipe = self.recipe._replace(trees=trees)
+            self.warnings += warnings
         rows, half_life = on_days(rows, days), self.schedule.half_life_days
         earlier = start.fitted if start else None
         if half_life is None:
             model = self.recipe.fit(rows, earlier)
         else:
-            days, warnings = (
-                [day for day in days if self._rows_on([day])],
-                profile.problems.warnings(),
-            )
+            days = [day for day in days if self._rows_on([day])]
+            warnings = profile.problems.warnings()
             model = DecayedFit(self.recipe, rows, days, encoding, half_life, warnings).fit(earlier)
         if not model.fitted.converged:
             self.reasons.append(f"the fit of the {which} did not converge")

@@ -147,7 +147,7 @@ class Retraining:
         return HoldoutData(window.rows, encoding, profile_days(window.rows, encoding))
 
     def _model_settings(self) -> dict[str, Any]:
-        spec, method, options, _ = self.recipe
+        spec, method, options, *_ = self.recipe
         return stated_settings(spec, options) | {"method": method.name}
 
     def _fingerprint(self, profile: DailyStatistics) -> str:

@@ -29,6 +29,7 @@ from mlh_spark.engines.spark.session import slots
 from mlh_spark.engines.spark.shuffle import balanced
 from mlh_spark.engines.subtrees import Plan, check_trees
 from mlh_spark.errors import InputError
+from mlh_spark.formula.hierarchy import Trees
 from mlh_spark.methods import Method, method_names
 
 log = logging.getLogger(__name__)
@@ -51,14 +52,14 @@ class Sizes(NamedTuple):
 
 
 def plan_on_spark(
-    tally: Frame, spec: Specification, method: Method, wanted: str, seed: int
+    tally: Frame, spec: Specification, method: Method, wanted: str, seed: int, trees: Trees | None
 ) -> Choice:
     assert isinstance(tally, SparkFrame)
     check_executors(tally.spark)
     driver, task = budget(tally.spark, DRIVER), budget(tally.spark, TASK)
     table = tally.collect(driver) if wanted in ("auto", "driver") else None
     nearest: Frame = tally if table is None else LocalFrame.of(table, tally.conventions)
-    prepared = prepare(nearest, spec)
+    prepared = prepare(nearest, spec, trees)
     crossed = prepared.encoding.crossed
     check_trees(method, prepared.encoding)
     if crossed and wanted == "levels":
