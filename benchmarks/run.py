@@ -96,11 +96,14 @@ def scoring(bench: Bench) -> None:
     """Scoring the training rows on Spark, against reading and writing them."""
     (fit,) = bench.race(bench.fit("local"))
     rows, out = bench.log() / "train", bench.folder / "scores"
-    score = submit("jobs/score.py", bench.model(fit.name), rows, "--out", out, "--overwrite")
-    copy, scored = bench.race(
-        Contender("read and write", submit(FLOOR, "copy", rows, out)), Contender("score", score)
+    score = ["jobs/score.py", bench.model(fit.name), rows, "--out", out, "--overwrite"]
+    own_reader = ["--conf", "spark.mlh.arrowReader=false"]
+    copy, scored, by_spark = bench.race(
+        Contender("read and write", submit(FLOOR, "copy", rows, out)),
+        Contender("score", submit(*score)),
+        Contender("score, Spark's reader", submit(*score, options=own_reader)),
     )
-    times([copy, scored], copy)
+    times([copy, scored, by_spark], copy)
     bench.at_most("scoring ÷ reading and writing", scored.seconds / copy.seconds, 1.7)
 
 

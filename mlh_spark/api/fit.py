@@ -220,6 +220,7 @@ def _fitted(
         converged=bool(estimate.converged),
         rows=data.prepared.rows,
         nodes=data.forest.statistics.nodes[1:].tolist(),
+        shares=data.prepared.shares,
         mean_response=float(data.prepared.response_mean),
         mean_offset=float(data.prepared.offset_mean),
         mean_precision=problem.mean_precision if data.prepared.encoding.spec.precision else 1.0,

@@ -111,13 +111,14 @@ class FittingParams(HasWeightCol, HasSeed):
     positive = _param("positive", "the label of a success")
     coarse = _param("coarse", "for a path that stops early: keep, random or drop")
     plan = _param("plan", "auto, driver, subtrees or levels")
+    solver = _param("solver", "for several trees: auto, exact or iterative")
     bootstrap = _param("bootstrap", "replicates for bootstrap intervals", TypeConverters.toInt)
     replicates = _param("replicates", "replicates in each round of kf-b", TypeConverters.toInt)
     grid = _param("grid", "the sds that kf-c tries, written as for --grid")
 
     def __init__(self) -> None:
         super().__init__()
-        self._setDefault(family="binomial", coarse="keep", plan="auto", seed=0)
+        self._setDefault(family="binomial", coarse="keep", plan="auto", solver="auto", seed=0)
 
     def optional(self, param: Param) -> Any:
         """Read a param that need not be set.
@@ -165,6 +166,10 @@ class FittingParams(HasWeightCol, HasSeed):
     def getPlan(self) -> str:
         """The value of `plan`."""
         return self.getOrDefault(self.plan)
+
+    def getSolver(self) -> str:
+        """The value of `solver`."""
+        return self.getOrDefault(self.solver)
 
     def getBootstrap(self) -> int | None:
         """The value of `bootstrap`, or None."""
@@ -217,6 +222,10 @@ class FittingSetters(FittingParams):
     def setPlan(self, value: str) -> Self:
         """Set `plan` to `value`, and return this stage."""
         return self._set(plan=value)
+
+    def setSolver(self, value: str) -> Self:
+        """Set `solver` to `value`, and return this stage."""
+        return self._set(solver=value)
 
     def setBootstrap(self, value: int) -> Self:
         """Set `bootstrap` to `value`, and return this stage."""

@@ -127,6 +127,8 @@ class MultilevelRegression(
         What becomes of a row whose lower keys are missing.
     plan : {"auto", "driver", "subtrees", "levels"}, default "auto"
         How Spark divides the work.
+    solver : {"auto", "exact", "iterative"}, default "auto"
+        How several crossed trees are solved, as in `mlh_spark.fit`.
     bootstrap, replicates : int, optional
         As in `mlh_spark.fit`.
     seed : int, default 0
@@ -168,6 +170,7 @@ class MultilevelRegression(
         positive: str | None = None,
         coarse: str | None = None,
         plan: str | None = None,
+        solver: str | None = None,
         bootstrap: int | None = None,
         replicates: int | None = None,
         grid: str | None = None,
@@ -219,6 +222,7 @@ class MultilevelRegression(
             grid=self.getGrid(),
             seed=self.getSeed(),
             plan=self.getPlan(),
+            solver=self.getSolver(),
         )
         stage = MultilevelRegressionModel(model)._resetUid(self.uid)
         stage.clear(stage.method)  # the stage records the estimator's, which may be unset

@@ -74,7 +74,7 @@ class ValueReaders:
                 floating = isinstance(value, float)
                 if value is None or (floating and value != value):
                     return None
-                if kind in _INTEGER_TYPES or (floating and value % 1 == 0 and abs(value) < _EXACT):
+                if kind in _INTEGER_TYPES or (floating and abs(value) < _EXACT and value % 1 == 0):
                     value = str(int(value))
                 elif kind is np.str_:
                     value = str(value)

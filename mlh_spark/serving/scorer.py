@@ -28,7 +28,7 @@ from mlh_spark.serving.row_forecast import RowForecaster
 SMALL_BATCH = 64  # fewer rows are quicker one by one
 LARGE_BATCH = 8192  # more are scored in parts, which bounds the memory of their design
 _NO_NUMBERS: tuple[list[float], float] = [], 0.0
-_UNREADABLE = KeyError, IndexError, TypeError, OverflowError, UnusualRow
+_UNREADABLE = KeyError, IndexError, TypeError, ValueError, OverflowError, UnusualRow
 
 
 class RowScore(NamedTuple):
