@@ -223,7 +223,8 @@ def _summation(problem: Problem) -> Callable[[CellSums], np.ndarray]:
     forest = problem.forest
     if (cells := forest.cells) is None:
         point = problem.layout.point(problem.flat, np.zeros(len(problem.layout)))
-        return lambda sums: forest.converge_sites(SweepRequest(point, _Summing(sums), 1, True)).gram
+        request = partial(SweepRequest, point, restart=True)
+        return lambda sums: forest.converge_sites(request(_Summing(sums))).gram
     count = len(cells.patterns.offset)
     pooled = Groups(
         node=np.zeros(1, int),

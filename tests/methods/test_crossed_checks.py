@@ -6,6 +6,7 @@ import pytest
 from scipy.stats import multivariate_normal
 
 import mlh_spark as mlh
+from mlh_spark.methods import separation
 from tests.support import estimates
 
 SOLVERS = pytest.mark.parametrize("solver", ["exact", "iterative"])
@@ -52,7 +53,10 @@ def test_the_precisions_unit_does_not_matter(rows, solver):
 
 
 @SOLVERS
-def test_a_separated_category_gets_the_prior(rows, solver):
+@pytest.mark.parametrize("after_a_fit", [False, True])
+def test_a_separated_category_gets_the_prior(rows, solver, after_a_fit, monkeypatch):
+    if after_a_fit:  # as with many covariate patterns
+        monkeypatch.setattr(separation, "CHEAP", 0)
     rare = rows.index.isin(rows.index[rows.hit][:3])
     model = mlh.fit(rows.assign(rare=rare), f"hit ~ x + rare + {BOTH}", solver=solver)
     assert notes(model).startswith("separation: 'rare[true]' can") and model.fitted.converged
