@@ -1,4 +1,7 @@
-"""An example for Airflow 3: retrain every morning on the days up to yesterday."""
+"""An example for Airflow 3: retrain every morning on the days up to yesterday.
+
+On a cluster, the log's path in conf/retrain.toml must be a URI or a mount that the executors have.
+"""
 
 from datetime import UTC, datetime, timedelta
 
