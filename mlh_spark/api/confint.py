@@ -43,7 +43,7 @@ def profiled_intervals(fitted: Fitted, frame: Frame, deviate: float) -> tuple[In
             "or leave out the data for Wald intervals"
         )
     method, names = find_method(fitted.method, fitted.family.name), parameter_names(fitted)
-    options = Options(fitted.diagnostics.get("seed", 0))
+    options = Options(fitted.diagnostics.get("seed", 0), solver=fitted.solver)
     spec, trees = fitted.encoding.spec, fitted.encoding.trees
     with planned(frame, spec, method, "auto", options.seed, trees) as data:
         _check_rows(fitted, data)
@@ -51,6 +51,8 @@ def profiled_intervals(fitted: Fitted, frame: Frame, deviate: float) -> tuple[In
         start = problem.start
         if start is None:
             raise InputError(NOT_TRAINING_ROWS + "give other terms or levels")
+        if problem.crossed:  # a fit begins roughly, but a profile begins at the maximum
+            problem.crossed.solver.accuracy = problem.crossed.solver.full_accuracy
         if fitted.method == "reml":
             _check_likelihood(fitted, GaussianLikelihood(problem, True)(start.theta, 0).value)
         profile = likelihood_profile(problem, start, exact=fitted.method == "ml")

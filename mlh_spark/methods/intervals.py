@@ -59,8 +59,6 @@ def likelihood_profile(
     problem: Problem, start: Parameters, exact: bool
 ) -> LikelihoodProfile | None:
     """The unrestricted likelihood at its maximum. `exact` asks for method `ml`'s, not `ep`'s."""
-    if problem.crossed:
-        problem.crossed.solver.accuracy = problem.crossed.solver.full_accuracy
     if problem.family.name == "gaussian":
         full = FullGaussianLikelihood(problem)
         return LikelihoodProfile.of(full, full.space, full.best_for(start.theta))
