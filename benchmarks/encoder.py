@@ -12,7 +12,7 @@ from benchmarks.bench import Bench, table
 from mlh_spark.core.families import FAMILIES
 from mlh_spark.synthetic.audience import FORMULA, LEVELS, AudienceLog
 
-SCALE = 0.25
+SCALE = 0.1
 KEYS = list(LEVELS)
 TERMS = FORMULA.removeprefix("click ")
 STOPPING_SHARE = 0.1  # of the training rows, on which the rounds and the tree size are chosen

@@ -220,6 +220,15 @@ def test_crossed_trees_agree_with_glmmtmb(family, data):
     np.testing.assert_allclose(found, expected, rtol=0.015)
 
 
+@SHAPED
+@pytest.mark.slow
+def test_crossed_trees_on_plan_subtrees(family, data, spark):
+    name, formula, _ = CROSSED[family]
+    local, model = (mlh.fit(data / name, formula, family, plan=plan) for plan in (None, "subtrees"))
+    np.testing.assert_allclose(estimates(model), estimates(local), 1e-3, 1e-4)
+    assert model.fitted.shape == pytest.approx(local.fitted.shape, 1e-3)
+
+
 def test_a_crossed_log_likelihood_is_the_exact_one(data):
     """Given the effects of the three years, the locations are independent."""
     rows = pd.read_csv(data / "grouseticks.csv")
