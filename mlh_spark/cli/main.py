@@ -11,6 +11,7 @@ import click
 from mlh_spark import __version__
 from mlh_spark.cli import output
 from mlh_spark.cli.commands import COMMANDS, load_command
+from mlh_spark.cli.process import tune_process
 from mlh_spark.errors import InputError
 from mlh_spark.messages import called_from
 
@@ -43,6 +44,8 @@ def mlh() -> None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run `mlh` and return its exit status."""
+    if argv is None:
+        tune_process()
     return run(mlh, argv, "mlh")
 
 
@@ -51,6 +54,7 @@ def run_job(name: str, argv: Sequence[str] | None = None) -> NoReturn:
     from mlh_spark.cli.options import JOB
     from mlh_spark.engines.spark.submit import own_stderr
 
+    tune_process()
     with own_stderr():
         status = run(load_command(name), argv, os.path.basename(sys.argv[0]), obj=JOB)
     sys.exit(status)

@@ -2,9 +2,11 @@
  *
  * This is optional: without a compiler the NumPy code gives the same numbers, to rounding.
  */
-#include "_arrays.h"
+#include "_vectors.h"
 
 #define MAX_LEVELS 33
+#define MAX_DENSE 64 /* as in scalar_filter.py */
+#define BLOCK 256     /* patterns whose columns stay in the first cache */
 #define MAX_PRODUCT 1e100
 
 /* A node's row of `messages`. After these come -dH/dgamma of its own level and of each below. */
@@ -164,17 +166,18 @@ INLINE void add_coded(Walk *l, int32_t column, double value) {
 /* Add the group's cells to its node's shifts. */
 INLINE void add_group(Walk *l, Py_ssize_t g, Py_ssize_t dense) {
     const Cells *cells = &l->cells;
-    double *restrict shift = l->shift;
+    double sums[1 + MAX_DENSE];
+    for (Py_ssize_t i = 0; i <= dense; i++) sums[i] = 0;
     for (int32_t c = cells->start[g]; c < cells->start[g + 1]; c++) {
-        int32_t pattern = cells->pattern[c];
-        double weight = l->weight[c];
-        shift[0] += l->pull[c];
+        sums[0] += l->pull[c];
         for (Py_ssize_t i = 0; i < dense; i++)
-            shift[1 + i] += weight * cells->values[i * cells->patterns + pattern];
-        for (Py_ssize_t f = 0; f < cells->factors; f++) {
-            int32_t column = cells->codes[f * cells->patterns + pattern];
-            if (column >= 0) add_coded(l, 1 + column, weight);
-        }
+            sums[1 + i] += l->weight[c] * cells->values[i * cells->patterns + cells->pattern[c]];
+    }
+    for (Py_ssize_t i = 0; i <= dense; i++) l->shift[i] += sums[i];
+    for (Py_ssize_t f = 0; f < cells->factors; f++) {
+        const int32_t *codes = cells->codes + f * cells->patterns;
+        for (int32_t c = cells->start[g]; c < cells->start[g + 1]; c++)
+            if (codes[cells->pattern[c]] >= 0) add_coded(l, 1 + codes[cells->pattern[c]], l->weight[c]);
     }
 }
 
@@ -202,33 +205,48 @@ INLINE void finish_node(const Equations *e, Walk *l, Walk *above, Py_ssize_t den
     }
 }
 
+INLINE double dot(const double *left, const double *right, Py_ssize_t count) {
+    vec first = {0}, second = {0};
+    Py_ssize_t i = 0;
+    for (; i + 2 * LANES <= count; i += 2 * LANES) {
+        first += *(const vec *)(left + i) * *(const vec *)(right + i);
+        second += *(const vec *)(left + i + LANES) * *(const vec *)(right + i + LANES);
+    }
+    double total = sum(first + second);
+    for (; i < count; i++) total += left[i] * right[i];
+    return total;
+}
+
 /* Add the sums of t x and of w x x' over a level's cells, which are first added up by pattern. */
 INLINE void add_cross_products(const Equations *e, const Walk *l, Py_ssize_t dense) {
     const Cells *cells = &l->cells;
-    double *restrict gram = e->gram, *restrict sums = e->by_pattern, *restrict x = l->shift;
-    memset(sums, 0, 2 * cells->patterns * sizeof *sums);
+    Py_ssize_t count = cells->patterns;
+    double *pull = e->by_pattern, *weight = pull + count;
+    memset(pull, 0, 2 * count * sizeof *pull);
     for (Py_ssize_t c = 0; c < cells->cells; c++)
-        sums[2 * cells->pattern[c]] += l->pull[c], sums[2 * cells->pattern[c] + 1] += l->weight[c];
-    for (Py_ssize_t u = 0; u < cells->patterns; u++) {
-        double weight = sums[2 * u + 1];
-        x[0] = sums[2 * u];
-        for (Py_ssize_t i = 1; i <= dense; i++) {
-            double value = cells->values[(i - 1) * cells->patterns + u];
-            x[i] = weight * value;
-            for (Py_ssize_t j = 0; j <= i; j++) gram[i * e->width + j] += value * x[j];
-        }
-        for (Py_ssize_t f = 0; f < cells->factors; f++) {
-            int32_t column = cells->codes[f * cells->patterns + u];
-            if (column < 0) continue;
-            double *row = gram + (1 + column) * e->width;
-            for (Py_ssize_t j = 0; j <= dense; j++) row[j] += x[j];
-            for (Py_ssize_t other = 0; other <= f; other++) {
-                column = cells->codes[other * cells->patterns + u];
-                if (column >= 0) row[1 + column] += weight;
-            }
+        pull[cells->pattern[c]] += l->pull[c], weight[cells->pattern[c]] += l->weight[c];
+    for (Py_ssize_t start = 0; start < count; start += BLOCK) {
+        Py_ssize_t size = count - start < BLOCK ? count - start : BLOCK;
+        const double *values = cells->values + start;
+        for (Py_ssize_t j = 0; j <= dense; j++) {
+            double weighted[BLOCK];
+            for (Py_ssize_t u = 0; u < size; u++)
+                weighted[u] = j ? weight[start + u] * values[(j - 1) * count + u] : pull[start + u];
+            for (Py_ssize_t i = j ? j : 1; i <= dense; i++)
+                e->gram[i * e->width + j] += dot(weighted, values + (i - 1) * count, size);
+            for (Py_ssize_t f = 0; f < cells->factors; f++)
+                for (Py_ssize_t u = 0; u < size; u++) {
+                    int32_t column = cells->codes[f * count + start + u];
+                    if (column >= 0) e->gram[(1 + column) * e->width + j] += weighted[u];
+                }
         }
     }
-    memset(x, 0, (1 + dense) * sizeof *x);
+    for (Py_ssize_t f = 0; f < cells->factors; f++)
+        for (Py_ssize_t other = 0; other <= f; other++)
+            for (Py_ssize_t u = 0; u < count; u++) {
+                int32_t row = cells->codes[f * count + u], column = cells->codes[other * count + u];
+                if (row >= 0 && column >= 0) e->gram[(1 + row) * e->width + 1 + column] += weight[u];
+            }
 }
 
 INLINE void walk_with(const Equations *e, Py_ssize_t dense) {
@@ -277,6 +295,7 @@ static PyObject *normal_equations(PyObject *module, PyObject *args) {
         BORROW(l->parent, in, 1, ANY), l->nodes = held.length;
         BORROW(l->node, in, 2, l->cells.groups), BORROW(l->shrinkage, in, 3, l->nodes);
         BORROW(l->weight, in, 4, l->cells.cells), BORROW(l->pull, in, 5, l->cells.cells);
+        if (l->cells.dense > MAX_DENSE) PyErr_SetString(PyExc_ValueError, "too many dense columns");
         if (l->cells.patterns > patterns) patterns = l->cells.patterns;
         l->shift = calloc(e.width, sizeof *l->shift), l->is_touched = calloc(e.width, 1);
         l->touched = calloc(e.width + 1, sizeof *l->touched);

@@ -4,6 +4,7 @@ import os
 import sys
 import tempfile
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
@@ -64,10 +65,14 @@ class NodeStore:
         def write(file: str) -> NodeChecksum:
             target = store.resolve(file)
             if isinstance(frame, LocalFrame):
-                frame.write_to(store, target)
+                with ThreadPoolExecutor(1) as pool:  # Parquet is written on one core
+                    summing = pool.submit(frame.fold, node_checksum, NodeChecksum.merge)
+                    frame.write_to(store, target)
+                found = summing.result()
             else:
                 frame.write(target)
-            checksum = frame.fold(node_checksum, NodeChecksum.merge) or NodeChecksum(0, 0)
+                found = frame.fold(node_checksum, NodeChecksum.merge)
+            checksum = found or NodeChecksum(0, 0)
             if replacing:  # the old model goes only once the new one has been read back
                 try:
                     NodeStore(self.fitted, Stored(self.fitted, target, checksum), self.spark).hold()

@@ -42,7 +42,7 @@ class DocumentFormat:
 
     def write(self, document: Mapping[str, Any]) -> bytes:
         """The file's content. A document that could not be read back raises `DamagedDocument`."""
-        content = json.dumps({VERSION_KEY: self.version, **document}, indent=1, allow_nan=False)
+        content = _indented({VERSION_KEY: self.version, **document}, "\n")
         _check(json.loads(content), self.schema, "")
         return content.encode() + b"\n"
 
@@ -71,6 +71,22 @@ class DocumentFormat:
         return document
 
 
+def _indented(value: Any, newline: str) -> str:
+    """JSON with a line for each key or item, but a list of plain values on one line.
+
+    `json` indents in Python code, which is slow for the matrices of a model with many terms.
+    """
+    inner = newline + " "
+    if isinstance(value, dict) and value:
+        items = [f"{json.dumps(str(key))}: {_indented(one, inner)}" for key, one in value.items()]
+        return "{" + inner + f",{inner}".join(items) + newline + "}"
+    if isinstance(value, list | tuple) and value and isinstance(value[0], dict | list | tuple):
+        return (
+            "[" + inner + f",{inner}".join(_indented(one, inner) for one in value) + newline + "]"
+        )
+    return json.dumps(value, allow_nan=False)
+
+
 def _check(value: Any, schema: Any, where: str) -> None:
     match schema, value:
         case Nullable(inner), _:
@@ -83,6 +99,8 @@ def _check(value: Any, schema: Any, where: str) -> None:
                 if key not in value:
                     raise DamagedDocument(f"it lacks {where}/{key}")
                 _check(value[key], inner, f"{where}/{key}")
+        case list([type() as kind]), list() if set(map(type, value)) <= {kind}:
+            pass
         case list([inner]), list():
             for place, item in enumerate(value):
                 _check(item, inner, f"{where}/{place}")
