@@ -1,6 +1,7 @@
 """Cells: all the rows that share a path in every tree and a covariate pattern, added up."""
 
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -10,8 +11,10 @@ from mlh_spark.arrays.distinct import distinct_rows, run_starts
 from mlh_spark.cells.paths import Paths
 from mlh_spark.core.families import Family
 from mlh_spark.core.hashing import hash_rows
+from mlh_spark.core.sorting import key_order
 from mlh_spark.encoding.observations import Observations
 
+MANY_PATTERNS = 100_000  # from which they are put in order on a thread of their own
 OWN_PATTERNS = 0.99  # patterns to a cell, from which each gets its own, to be read in order
 
 
@@ -162,15 +165,24 @@ class Cells:
             codes, sizes = [*codes, place], [*sizes, len(counts)]
         first, cell = distinct_rows(codes, sizes)
         del codes
-        sums = Sums(*(np.bincount(cell, part, len(first)) for part in self.sums))
-        if self.gaussian:
-            gap = self.sums.total / self.sums.size - (sums.total / sums.size)[cell]
-            between = np.bincount(cell, self.sums.size * gap**2, len(first))
-            sums = sums._replace(scatter=sums.scatter + between)
         pattern = pattern[first]
         if len(first_pattern) > OWN_PATTERNS * len(first) and not self.by_count:
             first_pattern, pattern = first_pattern[pattern], np.arange(len(first), dtype=np.int32)
-        return self._at(first, pattern, self.patterns.take(first_pattern), sums)
+        if len(first_pattern) < MANY_PATTERNS:
+            patterns = self.patterns.take(first_pattern)
+            return self._at(first, pattern, patterns, self._summed(cell, len(first)))
+        with ThreadPoolExecutor(1) as pool:
+            taking = pool.submit(self.patterns.take, first_pattern)
+            cells = self._at(first, pattern, self.patterns, self._summed(cell, len(first)))
+            return replace(cells, patterns=taking.result())
+
+    def _summed(self, cell: np.ndarray, count: int) -> Sums:
+        sums = Sums(*(np.bincount(cell, part, count) for part in self.sums))
+        if not self.gaussian:
+            return sums
+        gap = self.sums.total / self.sums.size - (sums.total / sums.size)[cell]
+        between = np.bincount(cell, self.sums.size * gap**2, count)
+        return sums._replace(scatter=sums.scatter + between)
 
 
 def distinct_values(*tables: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -179,7 +191,7 @@ def distinct_values(*tables: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     The hash only orders the rows. Rows are of one kind when their values are equal.
     """
     hashes = hash_rows(*tables)
-    order = np.argsort(hashes)
+    order = key_order(hashes)
     new = run_starts(hashes[order])
     tied = np.flatnonzero(~new)
     for table in tables:

@@ -17,6 +17,7 @@ def tune_process() -> None:
     # OpenBLAS's idle threads would spin for 2²⁶ cycles, on the cores that the sweeps need.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")
     if sys.platform == "linux":
+        os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")  # NumPy reuses what it frees
         _keep_freed_memory()
 
 

@@ -111,7 +111,8 @@ class TreeSolver(SiteIteration):
 
     def sweep(self, point: Point, update: SiteUpdate | None, cold: bool) -> SweepTotals:
         tree, old = self.tree, None if cold else self._states
-        warm = update_sites(tree, old, point, update, columns=not self._scalar)
+        at_once = point.all_columns and update is not None and update.rule.warm_up is None
+        warm = update_sites(tree, old, point, update, columns=at_once or not self._scalar)
         if self._scalar:
             self._states, totals = self._scalar.sweep(warm, point)
         else:

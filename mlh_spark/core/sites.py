@@ -156,10 +156,10 @@ class Exact:
 
     def sites(self, inputs: SiteInputs) -> Sites:
         if inputs.sites is not None:
-            return inputs.sites
+            return inputs.sites.with_columns() if inputs.columns else inputs.sites
         groups = inputs.groups
         pull = groups.total - groups.size * groups.predictor(inputs.beta)
-        sites = gather_sites(inputs._replace(columns=True), CellTerms(groups, groups.size, pull))
+        sites = gather_sites(inputs, CellTerms(groups, groups.size, pull))
         sites.gram[0, 0] = np.divide(pull, groups.size, out=0 * pull, where=groups.size > 0) @ pull
         return sites
 

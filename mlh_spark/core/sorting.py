@@ -20,6 +20,17 @@ def sort_keys(keys: np.ndarray, low_bits: int = 0) -> None:
         keys.sort()
 
 
+def key_order(keys: np.ndarray) -> np.ndarray:
+    """`argsort` of non-negative 64-bit integers. Each row's number rides below its highest bits."""
+    row_bits = len(keys).bit_length()
+    dropped = max(int(keys.max(initial=0)).bit_length() + row_bits - 63, 0)
+    order = (keys >> keys.dtype.type(dropped)).view(np.int64) << row_bits
+    order |= np.arange(len(keys))
+    sort_keys(order, row_bits)
+    order &= (1 << row_bits) - 1
+    return order[np.argsort(keys[order], kind="stable")] if dropped else order  # nearly in order
+
+
 def pack_codes(columns: Sequence[np.ndarray], bits: Sequence[int], rows: int) -> np.ndarray:
     """Non-negative codes side by side in one int64, the first column in the highest bits."""
     assert sum(bits) < 64

@@ -8,7 +8,7 @@ import numpy as np
 from mlh_spark.arrays.qr_factors import merge_qr_factors, qr_factor
 from mlh_spark.core.coded_matrix import CodedMatrix
 from mlh_spark.encoding.covariates import CovariateValues
-from mlh_spark.formula.design import DesignColumn, design_matrix
+from mlh_spark.formula.design import INTERCEPT, DesignColumn, design_matrix
 from mlh_spark.formula.packing import Packing
 
 BLOCK = 8192  # patterns whose design columns exist at one time
@@ -19,6 +19,8 @@ def design_root(
     columns: Sequence[DesignColumn], patterns: CovariateValues, weight: np.ndarray
 ) -> np.ndarray:
     """A triangular root of these columns."""
+    if list(columns) == [INTERCEPT]:
+        return np.sqrt(weight.sum(keepdims=True))[:, None]
     root = np.zeros((0, len(columns)))
     for start in range(0, len(patterns), BLOCK):
         block = slice(start, start + BLOCK)

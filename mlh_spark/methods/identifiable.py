@@ -89,8 +89,29 @@ def _why_not(block: Block, layout: Layout, forest: Forest, encoding: Encoding) -
     return None
 
 
+def _spans_groups(block: Block, layout: Layout, forest: Forest) -> bool:
+    """A first test for `_absorbed` that smooths no columns, which is slow where there are many.
+
+    If the columns span each group's indicator, a huge variance takes as many dimensions from them.
+    """
+    alone, beta = replace(layout, blocks=(block,)), np.zeros(len(forest.statistics.reach))
+    points = (alone.point(beta, alone.uniform(variance)) for variance in (0, 1e30))
+    before, after = (
+        forest.converge_sites(SweepRequest(point, Exact(), restart=True)).gram[1:, 1:]
+        for point in points
+    )
+    lost = len(beta) - np.trace(np.linalg.solve(before, after))
+    return not lost < forest.statistics.nodes[block.depth] - 0.01
+
+
 def _absorbed(block: Block, layout: Layout, forest: Forest) -> bool:
     """Whether least squares on the fixed columns leaves nothing of the block's own columns."""
+    if (
+        forest.coordinates.coded
+        and layout.terms == len(forest.coordinates.trees) == 1
+        and not _spans_groups(block, layout, forest)
+    ):
+        return False
     alone = Layout(layout.levels, layout.terms, (block,))
     point = alone.point(np.zeros(len(forest.statistics.reach)), alone.uniform(0), all_columns=True)
     totals = forest.converge_sites(SweepRequest(point, Exact(), restart=True))

@@ -42,3 +42,9 @@ def test_packed_keys_are_counted_as_their_rows_are(built, rows, bits):
         keys, sums = sum_by_key(pack_codes(columns, bits, rows), counts)
         assert dict(zip(keys, sums, strict=True)) == expected and len(keys) == len(expected)
         assert sum_by_key(pack_codes(columns, bits, rows), None)[1].sum() == rows
+
+
+@given(st.lists(st.integers(0, 2**64 - 1) | st.integers(2**63, 2**63 + 9), max_size=60))
+def test_the_order_of_keys_sorts_them(values):
+    keys = np.array(values, np.uint64)
+    assert keys[sorting.key_order(keys)].tolist() == sorted(values)

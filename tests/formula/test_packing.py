@@ -8,10 +8,13 @@ import pyarrow as pa
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.special import logit
 
 import mlh_spark as mlh
+from mlh_spark.core import sensitivities
 from mlh_spark.core.coded_matrix import CodedMatrix
 from mlh_spark.formula import packing
+from mlh_spark.synthetic.content_match import ImpressionLog
 from tests.support import estimates
 
 
@@ -94,3 +97,29 @@ def test_rows_that_never_repeat_are_fitted_as_counted_ones_are():
     text = "y ~ x + C(region) + (1 | a/b)"
     found, expected = mlh.fit(twice, text), mlh.fit(weighted, text, weights="w")
     np.testing.assert_allclose(estimates(found), estimates(expected), rtol=1e-8)
+
+
+def test_a_level_that_a_coded_factor_absorbs_is_named():
+    rows = rows_with_factors(3, "gaussian")
+    model = mlh.fit(rows.assign(zone=rows.region // 2), "y ~ C(region) + (1 | zone/a)", "gaussian")
+    absorbed = [note for note in model.fitted.warnings if "fixed effects already give" in note]
+    assert len(absorbed) == 1 and "'zone'" in absorbed[0]
+
+
+def test_only_the_nodes_that_need_them_keep_a_factors_sensitivities(tmp_path):
+    log = ImpressionLog(0.005, 0, covariates=True)
+    rows = pa.concat_tables(table for *_, table in log.days()).to_pandas()
+    rows["region"] %= 20
+    rows.loc[rows.page2 == rows.page2.mode()[0], "region"] = 20  # known through few nodes only
+    model = mlh.fit(rows, log.truth()["formula"])
+    with mock.patch.object(sensitivities, "TOLERANCE", -1):
+        whole = mlh.fit(rows, log.truth()["formula"])
+    model.save(tmp_path / "model")
+    (saved,) = (tmp_path / "model").glob("nodes-*")
+    lengths = pd.read_parquet(saved).sensitivity.map(len)
+    assert set(lengths) == {6, 26} and (lengths == 6).mean() > 0.6
+    rows = rows[:5_000].assign(region=np.arange(5_000) % 21)
+    found, expected = mlh.load(tmp_path / "model").predict(rows), whole.predict(rows)
+    np.testing.assert_allclose(found.prediction, expected.prediction, rtol=1e-12)
+    found, expected = (logit(scores.upper) - logit(scores.lower) for scores in (found, expected))
+    np.testing.assert_allclose(found, expected, rtol=0.005)

@@ -16,12 +16,12 @@ from mlh_spark.arrays.distinct import distinct_rows
 from mlh_spark.arrays.label_hashes import hash_labels
 from mlh_spark.cells.cells import places_by_bucket
 from mlh_spark.core.hashing import hash_rows, mix
-from mlh_spark.core.sorting import pack_codes, sum_by_key
+from mlh_spark.core.sorting import key_order, pack_codes, sum_by_key
 from mlh_spark.encoding.frame import COUNT
 from mlh_spark.engines.local.coded import Coded, decode, encode, in_use, narrow, unify
 from mlh_spark.engines.local.threads import map_ahead
 
-MERGE_ROWS = 1 << 22
+MERGE_ROWS = 1 << 21
 BLOCK_ROWS = 1 << 16
 
 
@@ -139,7 +139,7 @@ def _sum_counts(columns: Sequence[Coded], counts: np.ndarray | None, ordered: bo
     rows_in_all = len(codes[0] if counts is None else counts)
     keys, sums = sum_by_key(pack_codes(codes, [c.bits for c in columns], rows_in_all), counts)
     if ordered:
-        order = np.argsort(keys)
+        order = key_order(keys)
         keys, sums = keys[order], sums[order]
     return Counted(_unpack(keys, columns), sums)
 
