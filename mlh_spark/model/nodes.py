@@ -21,13 +21,14 @@ from mlh_spark.core.filter import Smoothed
 from mlh_spark.core.stacks import product, sandwich
 from mlh_spark.core.sweep import Point
 from mlh_spark.formula.hierarchy import TreeSpec
+from mlh_spark.model.sensitivities import to_short_lists
 from mlh_spark.model.stored_hashes import label_hashes, splitmix64
 
 AMOUNTS = ("rows", "size", "total")  # of the node's whole subtree; see `Sums`
 POSTERIOR = (
     "mean",  # (q,) of φ, given β
     "covariance",  # (q, q)
-    "sensitivity",  # (q, p) how far the mean falls for a unit rise in each coefficient
+    "sensitivity",  # (q, p) how far the mean falls for a unit rise in each coefficient; may be short
 )
 STEP = ("step_mean", "step_covariance")  # likewise, of φ minus the parent's φ
 # With several trees, the errors of a row's nodes are correlated. Its variance is the sum of their
@@ -76,15 +77,20 @@ def node_table(
         stacks = (
             mean[:, 0],
             variance * covariance,
-            mean[:, 1:],
             product(gamma, level.residual[:, :1]),
             variance * (gamma - sandwich(gamma, level.leverage)),
         )
+        lists = [to_lists(stack) for stack in stacks]
+        if point.cut and len(mean) == 1:
+            lengths = point.cut.lengths(mean[0, 1:], variance * covariance[0, 0])
+            lists.insert(2, to_short_lists(mean[0, 1:], lengths))
+        else:
+            lists.insert(2, to_lists(mean[:, 1:]))
         columns = [
             to_arrow(paths.depth.astype(np.int32)),
             *(column.dictionary_decode() for column in paths.columns()),
             *map(to_arrow, amounts),
-            *map(to_lists, stacks),
+            *lists,
         ]
         table = pa.Table.from_arrays(columns, schema=node_schema(len(paths.labels)))
         tables.append(table if depth else table.slice(0, 0))
@@ -158,10 +164,20 @@ def node_checksum(table: pa.Table) -> NodeChecksum:
     for name in (name for name in AMOUNTS + POSTERIOR + STEP + JOINT if name in table.column_names):
         column = table[name].combine_chunks()
         values = to_numpy(column if name in AMOUNTS else column.flatten())
-        if not rows or len(values) % rows:
-            return NodeChecksum(rows, 0)
-        hashes = splitmix64(hashes ^ _value_hashes(values.reshape(rows, -1)))
+        lengths = np.ones(rows, int) if name in AMOUNTS else to_numpy(column.value_lengths(), 0)
+        hashes = splitmix64(hashes ^ _list_hashes(values, lengths))
     return NodeChecksum(rows, int(hashes.sum()))
+
+
+def _list_hashes(values: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """A hash of each run of values. The runs have one length, or two if some are short."""
+    if len(lengths) and (lengths == lengths[0]).all():
+        return _value_hashes(values.reshape(len(lengths), lengths[0]))
+    hashes, starts = np.zeros(len(lengths), np.uint64), np.cumsum(lengths) - lengths
+    for length in np.unique(lengths):
+        rows = np.flatnonzero(lengths == length)
+        hashes[rows] = _value_hashes(values[starts[rows] + np.arange(length)[:, None]].T)
+    return hashes
 
 
 def _value_hashes(values: np.ndarray) -> np.ndarray:

@@ -106,18 +106,20 @@ def test_a_level_that_a_coded_factor_absorbs_is_named():
     assert len(absorbed) == 1 and "'zone'" in absorbed[0]
 
 
-def test_only_the_nodes_that_need_them_keep_a_factors_sensitivities(tmp_path):
+@pytest.mark.parametrize("confounded", [False, True])
+def test_only_the_nodes_that_need_them_keep_a_factors_sensitivities(confounded, tmp_path):
     log = ImpressionLog(0.005, 0, covariates=True)
     rows = pa.concat_tables(table for *_, table in log.days()).to_pandas()
-    rows["region"] %= 20
-    rows.loc[rows.page2 == rows.page2.mode()[0], "region"] = 20  # known through few nodes only
+    rows["region"] %= 21
+    if confounded:  # then region 20 is known through a few nodes only
+        rows["region"] = np.where(rows.page2 == rows.page2.mode()[0], 20, rows.region % 20)
     model = mlh.fit(rows, log.truth()["formula"])
     with mock.patch.object(sensitivities, "TOLERANCE", -1):
         whole = mlh.fit(rows, log.truth()["formula"])
     model.save(tmp_path / "model")
     (saved,) = (tmp_path / "model").glob("nodes-*")
     lengths = pd.read_parquet(saved).sensitivity.map(len)
-    assert set(lengths) == {6, 26} and (lengths == 6).mean() > 0.6
+    assert set(lengths) == {6, 26} and ((lengths == 6).mean() > 0.6) != confounded
     rows = rows[:5_000].assign(region=np.arange(5_000) % 21)
     found, expected = mlh.load(tmp_path / "model").predict(rows), whole.predict(rows)
     np.testing.assert_allclose(found.prediction, expected.prediction, rtol=1e-12)
