@@ -28,7 +28,7 @@ AMOUNTS = ("rows", "size", "total")  # of the node's whole subtree; see `Sums`
 POSTERIOR = (
     "mean",  # (q,) of φ, given β
     "covariance",  # (q, q)
-    "sensitivity",  # (q, p) how far the mean falls for a unit rise in each coefficient; may be short
+    "sensitivity",  # (q, p) how far the mean falls as each coefficient rises by 1; may be short
 )
 STEP = ("step_mean", "step_covariance")  # likewise, of φ minus the parent's φ
 # With several trees, the errors of a row's nodes are correlated. Its variance is the sum of their
