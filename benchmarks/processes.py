@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import statistics
 import subprocess
 import sys
@@ -18,7 +19,7 @@ ENVIRONMENT = os.environ | {
     "PYSPARK_PYTHON": sys.executable,
     "SPARK_LOCAL_IP": "127.0.0.1",
 }
-LONG = 60.0  # seconds; a process that takes longer runs only once
+LONG = 15.0  # seconds; a process that takes longer runs only once
 
 
 @dataclass
@@ -27,6 +28,7 @@ class Contender:
     command: Sequence[object]
     result_file: Path | None = None  # where it writes JSON, if not to standard output
     limit: float | None = None  # seconds, after which it is stopped
+    out: Path | None = None  # the model that it saves, which is deleted before each run
     times: list[float] = field(default_factory=list)
     peak: float = 0.0  # GB, of its largest process
     result: dict = field(default_factory=dict)
@@ -38,9 +40,11 @@ class Contender:
 
     @property
     def time_text(self) -> str:
-        return f"over {self.limit:.0f} s" if self.stopped else f"{self.seconds:.1f} s"
+        return f"over {self.limit:.0f} s" if self.stopped else f"{self.seconds:.3g} s"
 
     def run(self) -> None:
+        if self.out:
+            shutil.rmtree(self.out, ignore_errors=True)
         with tempfile.NamedTemporaryFile("r") as figures:
             measure = [sys.executable, "-S", MEASURE, figures.name, self.limit or 0]
             words = list(map(str, [*measure, *self.command]))
@@ -53,14 +57,14 @@ class Contender:
         self.result = json.loads(text) if text.startswith("{") else {}
         self.times.append(elapsed - self.result.get("untimed", 0))
         self.peak = max(self.peak, peak / 2**30)
-        print(f"{self.name}: {self.times[-1]:.1f} s", file=sys.stderr, flush=True)
+        print(f"{self.name}: {self.times[-1]:.2f} s", file=sys.stderr, flush=True)
 
 
-def race(contenders: Sequence[Contender], repeats: int) -> None:
+def race(contenders: Sequence[Contender], repeats: int, however_long: bool = False) -> None:
     """Run them in turn, so that a drift in the machine's speed touches all alike."""
     for _ in range(repeats):
         for contender in contenders:
-            if not contender.times or contender.seconds < LONG:
+            if however_long or not contender.times or contender.seconds < LONG:
                 contender.run()
 
 

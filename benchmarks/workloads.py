@@ -1,5 +1,6 @@
 """The benchmark's synthetic data, written once into a folder and then reused."""
 
+import json
 import os
 import shutil
 import subprocess
@@ -9,18 +10,30 @@ import numpy as np
 import pandas as pd
 import pyarrow.dataset as ds
 
-from benchmarks.processes import mlh
+from benchmarks.processes import ROOT, mlh
+from mlh_spark.formula import parse_formula
 
-KEYS = ["page1", "ad1", "page2", "ad2", "page3", "ad3"]
+KINDS = {
+    "pyramid": [],
+    "hot": ["--hot-share", "0.7"],
+    "covariates": ["--covariates"],
+    "main-effects": ["--main-effects"],
+    "audience": ["--log", "audience"],
+    "deep-sparse": ["--log", "deep-sparse"],
+}
 
 
-def log(folder: Path, scale: float, hot_share: float = 0.0) -> Path:
-    """The content-match workload."""
-    path = folder / (f"scale-{scale:g}" + (f"-hot-{hot_share:g}" if hot_share else ""))
+def log(folder: Path, scale: float, kind: str) -> Path:
+    """One of `mlh simulate`'s logs."""
+    path = folder / f"{kind}-{scale:g}"
     if not path.exists():
-        command = mlh("simulate", path, "--scale", scale, "--hot-share", hot_share, "--quiet")
+        command = mlh("simulate", path, "--scale", scale, *KINDS[kind], "--quiet")
         subprocess.run(list(map(str, command)), check=True, stdout=subprocess.DEVNULL)
     return path
+
+
+def truth(log: Path) -> dict:
+    return json.loads((log / "truth.json").read_text())
 
 
 def repeated(log: Path, copies: int) -> Path:
@@ -29,29 +42,47 @@ def repeated(log: Path, copies: int) -> Path:
     for copy in range(copies):
         if not (target := path / "train" / f"copy={copy}").exists():
             shutil.copytree(log / "train", target, copy_function=os.link)
+    shutil.copy(log / "truth.json", path)
     return path
 
 
 def cells(log: Path) -> tuple[Path, Path]:
-    """The training and test cells, sorted, with a number for each node: CSV and Parquet of each."""
+    """The training and test cells, sorted, with a number for each node.
+
+    Add .csv or .parquet to each path. The peers get no `region`.
+    """
     paths = log.with_name(f"{log.name}-cells"), log.with_name(f"{log.name}-test-cells")
-    if not paths[1].with_suffix(".parquet").exists():
-        parts = [_collapsed(log / part).assign(part=part) for part in ("train", "test")]
-        both = pd.concat(parts).sort_values([*KEYS, "position"], ignore_index=True)
-        for depth in (1, 2, 3):
-            both[f"level{depth}"] = both.groupby(KEYS[: 2 * depth]).ngroup()
+    if not Path(f"{paths[1]}.parquet").exists():
+        formula = parse_formula(truth(log)["formula"])
+        keys = list(formula.grouping_columns)
+        covariates = [name for name in formula.covariate_columns if name != "region"]
+        parts = [_collapsed(log / part, keys + covariates) for part in ("train", "test")]
+        both = pd.concat(parts, keys=["train", "test"], names=["part"]).reset_index(0)
+        both = both.sort_values([*keys, "position"], ignore_index=True)
+        for number, grouping in enumerate(formula.groupings, 1):
+            both[f"level{number}"] = both.groupby(list(grouping)).ngroup()
         for path, part in zip(paths, ("train", "test"), strict=True):
-            table = both[both.part == part].drop(columns="part")
-            table.drop(columns=KEYS).to_csv(path.with_suffix(".csv"), index=False)
-            table = table if part == "test" else table.drop(columns=KEYS)
-            table.to_parquet(path.with_suffix(".parquet"), index=False)
+            table = both[both.part == part].drop(columns=["part", *keys])
+            table.to_csv(f"{path}.csv", index=False)
+            table.to_parquet(f"{path}.parquet", index=False)
     return paths
 
 
-def _collapsed(folder: Path) -> pd.DataFrame:
-    rows = ds.dataset(folder).to_table([*KEYS, "position", "click"])
-    counts = rows.group_by([*KEYS, "position"]).aggregate([("click", "sum"), ("click", "count")])
+def _collapsed(folder: Path, names: list[str]) -> pd.DataFrame:
+    rows = ds.dataset(folder).to_table([*names, "click"])
+    counts = rows.group_by(names).aggregate([("click", "sum"), ("click", "count")])
     return counts.to_pandas().rename(columns={"click_sum": "clicks", "click_count": "trials"})
+
+
+def ratings(folder: Path) -> tuple[Path, Path, Path]:
+    """InstEval as plain CSV: all of it, nine tenths, and the other tenth."""
+    paths = folder / "ratings.csv", folder / "ratings-train.csv", folder / "ratings-test.csv"
+    if not paths[2].exists():
+        rows = pd.read_csv(ROOT / "tests" / "data" / "InstEval.csv.gz")
+        held_out = np.random.default_rng(0).random(len(rows)) < 0.1
+        for path, part in zip(paths, (rows, rows[~held_out], rows[held_out]), strict=True):
+            part.to_csv(path, index=False)
+    return paths
 
 
 def growth(folder: Path, leaves: int = 100_000) -> Path:
