@@ -26,6 +26,7 @@ from mlh_spark.encoding.specification import Specification
 from mlh_spark.engines.sources import open_frame
 from mlh_spark.errors import InputError
 from mlh_spark.formula import parse_formula
+from mlh_spark.formula.hierarchy import Trees
 from mlh_spark.formula.syntax import Name, render
 from mlh_spark.methods import find_method
 from mlh_spark.methods.options import Options
@@ -82,7 +83,7 @@ class MultilevelEstimator(BaseEstimator):
             table, Specification(formula, family, weights=weights_name, coarse=self.coarse)
         )
 
-    def _fit_model(self, rows: TrainingRows) -> Model:
+    def _fit_model(self, rows: TrainingRows, trees: Trees | None = None) -> Model:
         rows.spec.check()
         seed = self.random_state
         if not isinstance(seed, Integral):
@@ -90,7 +91,7 @@ class MultilevelEstimator(BaseEstimator):
         method = find_method(self.method, rows.spec.family)
         options = Options(int(seed), solver=self.solver)
         options.check(method.name)
-        return fit_frame(open_frame(rows.table), rows.spec, method, options)
+        return fit_frame(open_frame(rows.table), rows.spec, method, options, trees=trees)
 
     def _new_rows(self, X: Any) -> pa.Table:
         check_is_fitted(self)

@@ -143,7 +143,7 @@ class MultilevelEncoder(TransformerMixin, MultilevelEstimator):
             log.info("fold %d of %d", number, len(folds))
             try:  # no warm start: even that would carry a trace of the held-out responses
                 others = rows._replace(table=rows.table.take(training))
-                model = self._fit_model(others)
+                model = self._fit_model(others, encoding.trees)
             except InputError as error:
                 raise InputError(f"without the rows of fold {number}, {error}") from None
             if not model.fitted.converged:

@@ -157,6 +157,17 @@ def test_the_encoders_trees_add_up_in_a_crossed_model(data):
     np.testing.assert_allclose(found["linear_predictor"], total)
 
 
+def test_folds_keep_the_trees_of_all_rows():
+    """Without the first row, each b has one a, and would be taken as nested in it."""
+    rng, b = np.random.default_rng(0), np.tile(np.arange(24), 6)
+    X = pd.DataFrame({"a": np.where(np.arange(len(b)) == 0, 1, b // 4), "b": b})
+    y = 5.0 * X["a"] + rng.normal(size=24)[b] + rng.normal(0, 0.3, len(b))
+    encoder = MultilevelEncoder("~ (1 | a) + (1 | b)", cv=KFold(3))
+    np.testing.assert_allclose(
+        encoder.fit_transform(X, y)[:, 1], encoder.transform(X)[:, 1], atol=1
+    )
+
+
 def test_no_row_sees_its_own_response(rows):
     X, y = rows
     changed = np.where(np.arange(len(y)) == 5, 1 - y, y)
