@@ -74,8 +74,6 @@ def on_executors(
     counted: Frame, files: Sequence[tuple[str, pa.Schema]], notes: Sequence[str]
 ) -> Frame:
     """A tally of a Spark frame's rows and those of some files, each with its URI and schema."""
-    from py4j.protocol import Py4JJavaError
-    from pyspark.errors import PySparkException
     from pyspark.sql.types import StructType
 
     from mlh_spark.engines.spark import bridge
@@ -92,7 +90,7 @@ def on_executors(
         df = df.toDF(*counted.schema.names)
         tally = SparkTally.of_counts(df, SparkFrame(df, counted.conventions, notes))
         tally.count()  # now, while the caller can still read the log in their place
-    except (PySparkException, Py4JJavaError) as error:
+    except Exception as error:  # Spark Connect and py4j share no narrower class
         if tally is not None:
             tally.release()
         raise InputError(f"the executors cannot read {files[0][0]}: {error!s:.200}") from None

@@ -54,3 +54,19 @@ def test_a_partitioned_table_is_read_again_only_where_its_files_changed(spark, s
         spark.sql("DROP TABLE clicks")
     assert read(result) == [3, 5]
     assert [day["rows"] for day in result["window"]["days"]] == [1500, 1501, 1500, 1500]
+
+
+@pytest.mark.slow
+def test_several_trees_from_files_without_date_folders(spark, shop, tmp_path):
+    (flat := tmp_path / "flat").mkdir()
+    for day in range(1, 6):
+        rows = shop.table(day)
+        rows = rows.assign(url=5 * rows.site + rows.page)
+        rows.to_csv(flat / f"{day}.csv", index=False)
+    flags = "--data", flat, "--formula", "click ~ (1 | site) + (1 | url) + (1 | position)"
+    shop.retrain(4, *flags, "--engine", "spark")
+    result = shop.retrain(5, *flags, "--engine", "spark")
+    cold = shop.retrain(5, *flags, "--registry", tmp_path / "cold")
+    assert read(result) == [5] and result["fingerprint"] == cold["fingerprint"]
+    assert result["metrics"]["constant"] == pytest.approx(cold["metrics"]["constant"], rel=1e-3)
+    assert [level["tree"] for level in mlh.load(shop.registry).summary()["levels"]] == [0, 0, 1]

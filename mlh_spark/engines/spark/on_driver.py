@@ -16,7 +16,7 @@ _ANY_SIZE = 1 << 62
 
 
 class DriverTally(SparkFrame):
-    """Rows that go to the executors only if a plan does more than collect them."""
+    """Rows that go to the executors only if a plan maps or folds them."""
 
     def __init__(self, spark: SparkSession, rows: LocalFrame) -> None:
         self._spark, self._rows = spark, rows
@@ -34,6 +34,9 @@ class DriverTally(SparkFrame):
     def schema(self) -> pa.Schema:
         return self._rows.schema
 
+    def select(self, names: Sequence[str]) -> SparkFrame:
+        return DriverFrame(self._spark, self._rows.select(names))
+
     def count(self) -> int:
         return self._rows.count()
 
@@ -43,9 +46,6 @@ class DriverTally(SparkFrame):
 
 class DriverFrame(DriverTally):
     """Rows that are mapped, folded and counted on the driver too."""
-
-    def select(self, names: Sequence[str]) -> SparkFrame:
-        return DriverFrame(self._spark, self._rows.select(names))
 
     def tally(self, names: Sequence[str]) -> SparkFrame:
         return DriverTally(self._spark, self._rows.tally(names))
