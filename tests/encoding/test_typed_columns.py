@@ -37,7 +37,7 @@ def arms(data):
 @pytest.fixture
 def regions(data):
     rows = pd.read_csv(data / "faults" / "regions.csv")
-    return rows.assign(since=pd.to_timedelta(7 * rows.day, "D"))
+    return rows.assign(since=pd.to_timedelta(7 * rows.day, "D").dt.as_unit("ns"))
 
 
 @pytest.fixture

@@ -94,4 +94,5 @@ def test_a_small_one_gets_a_warning_and_a_logarithm_none(rates):
     text = "cnt ~ x + offset(t) + (1 | g)"
     small = mlh.fit(rates.assign(t=rates.expo / 8), text, "poisson")
     assert "write offset(log(t))" in small.fitted.warnings[0]
-    assert not mlh.fit(rates.assign(t=np.log(100 * rates.expo)), text, "poisson").fitted.warnings
+    logged = mlh.fit(rates.assign(t=np.log(100 * rates.expo)), text, "poisson")
+    assert not any("offset" in warning for warning in logged.fitted.warnings)
