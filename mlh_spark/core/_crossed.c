@@ -5,7 +5,7 @@
  * rounding, in many times as long. They explain the symbols. The c columns of a node lie side by
  * side in memory, as (nodes, q, c), so one index serves them all.
  */
-#include "_arrays.h"
+#include "_vectors.h"
 
 #define MAX_COLUMNS 64 /* held for one group at a time; wider arrays go in several blocks */
 #define FOR(i, count) for (Py_ssize_t i = 0; i < (count); i++)
@@ -24,6 +24,9 @@ typedef struct {
 
 enum { TO_MAIN, TO_OTHERS, EFFECTS, SQUARES, SUMS, SIGNS };
 
+#define FOUR(c, d) {-1, -1, c, d}, {1, -1, c, d}, {-1, 1, c, d}, {1, 1, c, d}
+static const vec SIGNS_OF[16] = {FOUR(-1, -1), FOUR(1, -1), FOUR(-1, 1), FOUR(1, 1)}; /* 4 bits */
+
 INLINE void gather(double *restrict w, const double *restrict node, const double *z, Py_ssize_t q,
                    Py_ssize_t stride, Py_ssize_t c) {
     FOR(i, q) FOR(j, c) w[j] += z ? z[i] * node[i * stride + j] : node[j];
@@ -34,64 +37,108 @@ INLINE void scatter(double *restrict node, const double *restrict w, const doubl
     FOR(i, q) FOR(j, c) node[i * stride + j] += z ? z[i] * w[j] : w[j];
 }
 
-/* Columns from `at` to `at + c` of every group. */
-INLINE void columns(const Groups *a, int job, int plain, Py_ssize_t at, Py_ssize_t c) {
-    const Py_ssize_t q = plain ? 1 : a->q, stride = a->c, size = q * stride, trees = a->trees;
-    const double *x = a->x, *m = a->m, *h = a->h;
-    double *main = a->main, *others = a->others;
+/* Columns from `at` to `at + c` of every group, for any job and any effects. */
+INLINE void any_columns(const Groups *a, int job, Py_ssize_t at, Py_ssize_t c) {
+    const Py_ssize_t q = a->q, stride = a->c, size = q * stride, trees = a->trees;
     FOR(g, a->groups) {
         const int32_t *place = a->places + g * trees;
-        const double *z = plain ? NULL : a->z + g * q;
+        const double *z = a->z ? a->z + g * q : NULL;
         double w[MAX_COLUMNS];
         if (job == SUMS) {
             FOR(j, c) w[j] = a->values[(at + j) * a->groups + g];
         } else if (job == SIGNS) {
             const uint8_t *bits = a->bits + g * ((stride + 7) / 8);
-            FOR(j, c) w[j] = h[g] * (2 * (bits[(at + j) >> 3] >> ((at + j) & 7) & 1) - 1);
+            FOR(j, c) w[j] = a->h[g] * (2 * (bits[(at + j) >> 3] >> ((at + j) & 7) & 1) - 1);
         } else {
             FOR(j, c) w[j] = 0;
-            for (Py_ssize_t k = 1; k < trees; k++) gather(w, x + place[k] * size + at, z, q, stride, c);
-            if (job != TO_MAIN) gather(w, m + place[0] * size + at, z, q, stride, c);
+            FOR(k, trees - 1) gather(w, a->x + place[k + 1] * size + at, z, q, stride, c);
+            if (job != TO_MAIN) gather(w, a->m + place[0] * size + at, z, q, stride, c);
         }
         if (job == EFFECTS) {
             FOR(j, c) a->out[g * stride + at + j] = w[j];
         } else if (job == SQUARES) {
-            double lanes[4] = {0};
-            FOR(j, c) lanes[j & 3] += w[j] * w[j];
-            a->out[g] += (lanes[0] + lanes[1]) + (lanes[2] + lanes[3]);
+            FOR(j, c) a->out[g] += w[j] * w[j];
         } else {
-            double factor = job == TO_MAIN ? -h[g] : job == TO_OTHERS ? h[g] : 1;
+            double factor = job == TO_MAIN ? -a->h[g] : job == TO_OTHERS ? a->h[g] : 1;
             FOR(j, c) w[j] *= factor;
-            if (job != TO_OTHERS) scatter(main + place[0] * size + at, w, z, q, stride, c);
+            if (job != TO_OTHERS) scatter(a->main + place[0] * size + at, w, z, q, stride, c);
             if (job != TO_MAIN)
-                for (Py_ssize_t k = 1; k < trees; k++)
-                    scatter(others + place[k] * size + at, w, z, q, stride, c);
+                FOR(k, trees - 1) scatter(a->others + place[k + 1] * size + at, w, z, q, stride, c);
         }
     }
 }
 
-/* A constant width lets the compiler keep a group's columns in registers. */
+/* The same for intercepts, with the columns in registers: `vectors` of four, and `rest` singly. */
+#define ADD_FROM(node)                                    \
+    do {                                                  \
+        const double *from = (node);                      \
+        FOR(v, vectors) w[v] += ((const vec *)from)[v];   \
+        FOR(r, rest) last[r] += from[4 * vectors + r];    \
+    } while (0)
+#define ADD_TO(node)                                      \
+    do {                                                  \
+        double *to = (node);                              \
+        FOR(v, vectors) ((vec *)to)[v] += w[v];           \
+        FOR(r, rest) to[4 * vectors + r] += last[r];      \
+    } while (0)
+INLINE void plain_columns(const Groups *a, int job, Py_ssize_t at, int vectors, int rest) {
+    const Groups b = *a; /* a copy, so that no store can be thought to change it */
+    for (Py_ssize_t g = 0; g < b.groups; g++) {
+        const int32_t *place = b.places + g * b.trees;
+        vec w[8] = {{0}};
+        double last[3] = {0};
+        if (job == SUMS) {
+            const double *value = b.values + at * b.groups + g;
+            FOR(v, vectors) FOR(i, 4) w[v][i] = value[(4 * v + i) * b.groups];
+            FOR(r, rest) last[r] = value[(4 * vectors + r) * b.groups];
+        } else if (job == SIGNS) {
+            const uint8_t *byte = b.bits + g * ((b.c + 7) / 8) + at / 8;
+            FOR(v, vectors) w[v] = SIGNS_OF[byte[v / 2] >> v % 2 * 4 & 15];
+        } else {
+            FOR(k, b.trees - 1) ADD_FROM(b.x + place[k + 1] * b.c + at);
+            if (job != TO_MAIN) ADD_FROM(b.m + place[0] * b.c + at);
+        }
+        if (job == EFFECTS) {
+            FOR(r, rest) b.out[g * b.c + at + r] = last[r];
+        } else if (job == SQUARES) {
+            vec squares = {0};
+            FOR(v, vectors) squares += w[v] * w[v];
+            b.out[g] += sum(squares);
+        } else {
+            double factor = job == SUMS ? 1 : job == TO_MAIN ? -b.h[g] : b.h[g];
+            FOR(v, vectors) w[v] *= factor;
+            FOR(r, rest) last[r] *= factor;
+            if (job != TO_OTHERS) ADD_TO(b.main + place[0] * b.c + at);
+            if (job != TO_MAIN) FOR(k, b.trees - 1) ADD_TO(b.others + place[k + 1] * b.c + at);
+        }
+    }
+}
+
 #define WIDTH(n) \
-    if (left >= n) { columns(a, job, 1, at, n); at += n; continue; }
+    if (left >= n) { plain_columns(a, job, at, n / 4, n % 4); at += n; continue; }
 INLINE void blocks(const Groups *a, int job) {
     for (Py_ssize_t at = 0, left; (left = a->c - at) > 0;) {
-        if (a->z) {
-            left = left < MAX_COLUMNS ? left : MAX_COLUMNS;
-            columns(a, job, 0, at, left), at += left;
-            continue;
+        if (!a->z && job == EFFECTS) {
+            WIDTH(1)
+        } else if (!a->z && (job == SIGNS || job == SQUARES)) {
+            WIDTH(16)
+        } else if (!a->z) {
+            if (job != SUMS) { WIDTH(32) WIDTH(16) WIDTH(8) }
+            WIDTH(5) WIDTH(4) WIDTH(2) WIDTH(1)
         }
-        WIDTH(32) WIDTH(24) WIDTH(20) WIDTH(16) WIDTH(12) WIDTH(8) WIDTH(4) WIDTH(2) WIDTH(1)
+        left = left < MAX_COLUMNS ? left : MAX_COLUMNS;
+        any_columns(a, job, at, left), at += left;
     }
 }
 
 INLINE void over_groups(const Groups *a) {
     switch (a->job) {
-        case TO_MAIN: return blocks(a, TO_MAIN);
-        case TO_OTHERS: return blocks(a, TO_OTHERS);
-        case EFFECTS: return blocks(a, EFFECTS);
-        case SQUARES: return blocks(a, SQUARES);
-        case SUMS: return blocks(a, SUMS);
-        default: return blocks(a, SIGNS);
+        case TO_MAIN: blocks(a, TO_MAIN); break;
+        case TO_OTHERS: blocks(a, TO_OTHERS); break;
+        case EFFECTS: blocks(a, EFFECTS); break;
+        case SQUARES: blocks(a, SQUARES); break;
+        case SUMS: blocks(a, SUMS); break;
+        default: blocks(a, SIGNS);
     }
 }
 DISPATCH(run_over_groups, over_groups, const Groups *)
@@ -136,29 +183,35 @@ static PyObject *groups_job(PyObject *module, PyObject *args) {
 }
 
 /* Belief propagation, for the trees from `first` to `last`. `out` is (nodes, q, q). */
-INLINE void beliefs_with(const Groups *a, int plain) {
-    const Py_ssize_t q = plain ? 1 : a->q, trees = a->trees;
+INLINE void beliefs_with(const Groups *given, int plain, Py_ssize_t trees) {
+    const Groups copy = *given, *a = &copy;
+    const Py_ssize_t q = plain ? 1 : a->q;
     FOR(g, a->groups) {
         const double *z = plain ? NULL : a->z + g * q;
         double *cavity = a->cavity + g * trees, *seen = a->seen + g * trees;
         for (Py_ssize_t k = a->first; k < a->last; k++) {
-            double *node = a->out + a->places[g * trees + k] * q * q, sum = 0;
+            double *node = a->out + a->places[g * trees + k] * q * q, total = 0;
             if (!a->h) {
-                FOR(i, q) FOR(j, q) sum += plain ? *node : z[i] * node[i * q + j] * z[j];
-                double share = 1 - sum * seen[k];
-                cavity[k] = (sum > 0 ? sum : 0) / (share > 1e-14 ? share : 1e-14);
+                FOR(i, q) FOR(j, q) total += plain ? *node : z[i] * node[i * q + j] * z[j];
+                double share = 1 - total * seen[k];
+                cavity[k] = (total > 0 ? total : 0) / (share > 1e-14 ? share : 1e-14);
                 continue;
             }
             double h = a->h[g];
             if (a->cavity) {
-                FOR(l, trees) sum += l == k ? 0 : cavity[l];
-                h = seen[k] = h / (1 + h * sum);
+                FOR(l, trees) total += l == k ? 0 : cavity[l];
+                h = seen[k] = h / (1 + h * total);
             }
             FOR(i, q) FOR(j, q) node[i * q + j] += plain ? h : z[i] * h * z[j];
         }
     }
 }
-INLINE void beliefs(const Groups *a) { a->z ? beliefs_with(a, 0) : beliefs_with(a, 1); }
+INLINE void beliefs(const Groups *a) {
+    if (a->z) beliefs_with(a, 0, a->trees);
+    else if (a->trees == 2) beliefs_with(a, 1, 2);
+    else if (a->trees == 3) beliefs_with(a, 1, 3);
+    else beliefs_with(a, 1, a->trees);
+}
 DISPATCH(run_beliefs, beliefs, const Groups *)
 
 /* The arrays are `out`; then h, if precisions are to be added; then `cavity` and `seen`, if any. */
@@ -239,10 +292,11 @@ INLINE void nodes_with(const Nodes *a, Py_ssize_t c) {
 
 INLINE void over_nodes(const Nodes *a) {
     switch (a->c) {
-        case 1: return nodes_with(a, 1);
-        case 4: return nodes_with(a, 4);
-        case 8: return nodes_with(a, 8);
-        default: return nodes_with(a, a->c);
+        case 1: nodes_with(a, 1); break;
+        case 4: nodes_with(a, 4); break;
+        case 5: nodes_with(a, 5); break;
+        case 16: nodes_with(a, 16); break;
+        default: nodes_with(a, a->c);
     }
 }
 DISPATCH(run_over_nodes, over_nodes, const Nodes *)

@@ -13,7 +13,7 @@ import numpy as np
 from mlh_spark.core.crossed.solver import LEAST_PROBES, Accuracy, CrossedSolver
 from mlh_spark.errors import InputError
 from mlh_spark.methods.layout import Layout
-from mlh_spark.methods.search import maximise
+from mlh_spark.methods.search import maximise, solve
 from mlh_spark.methods.steps import Derivatives, Evaluate, SearchResult, Space, inverse
 
 log = logging.getLogger(__name__)
@@ -22,8 +22,13 @@ MAX_DENSE = 8_000  # effects outside the main tree; the exact solver then needs 
 MAX_PROBES = 256
 PROBE_VALUES = 2**20  # groups × probes that cost next to nothing
 # The probes' error in a variance may be this many of its standard errors, or this share of it.
-PROBE_ERROR, PROBE_SHARE = 0.06, 0.006
-ROUGH_GOAL, GOAL = 0.5, 0.03  # the length of a stage's last step, in standard errors
+PROBE_ERROR, PROBE_SHARE = 0.07, 0.007
+# The length of a stage's last step, in standard errors. About a fifth of it is left afterwards.
+ROUGH_GOALS = {"exact": 0.5, "iterative": 10.0}
+GOALS = {"exact": 0.1, "iterative": 0.05}
+SMALL_GOAL = 0.005
+ROUGH_STEPS, FIRST_NOISE = 30, 0.3
+SMALL = 20_000  # groups × trees, up to which evaluations are too cheap to be worth saving
 
 # The cost model, in seconds on a core or two.
 COLUMN_SECONDS = 5e-10  # of one dense column, for each group and tree
@@ -39,6 +44,7 @@ class CrossedSearch:
     solver: CrossedSolver
     name: str  # exact or iterative
     quick: bool
+    small: bool
     gaussian: bool
 
     @staticmethod
@@ -68,29 +74,37 @@ class CrossedSearch:
         quick = name == "exact" and sweep < QUICK
         solver.full_accuracy = Accuracy.EXACT if name == "exact" else Accuracy.PROBED
         solver.accuracy = solver.full_accuracy if quick else Accuracy.ROUGH
-        return CrossedSearch(solver, name, quick, gaussian)
+        return CrossedSearch(solver, name, quick, visits <= SMALL, gaussian)
 
     def maximise(self, evaluate: Evaluate, x: np.ndarray, space: Space) -> SearchResult:
         """`search.maximise`. It leaves the solver at its full accuracy."""
 
+        solver, consistent = self.solver, self.gaussian and self.name == "exact"
+
         def by_gradient(x: np.ndarray, noise: float) -> Derivatives:
             """Probes and the correction for skewness give no value whose gradient they are."""
-            slope = evaluate(x, noise)._replace(rounding=np.inf)
+            slope = evaluate(x, max(noise, space.least_goal / 2))._replace(rounding=np.inf)
             return slope._replace(noise=np.inf) if self.warnings() else slope
 
-        consistent = self.gaussian and self.name == "exact"
         if self.quick:
             return maximise(evaluate if consistent else by_gradient, x, space)
-        space, steps = replace(space, least_goal=ROUGH_GOAL, secant=np.eye(len(x))), []
-        if self.solver.accuracy is Accuracy.ROUGH:
-            rough = maximise(by_gradient, x, space)
+        space, steps = replace(space, least_goal=ROUGH_GOALS[self.name]), []
+        if solver.accuracy is Accuracy.ROUGH:
+            rough = solve(by_gradient, x, space, ROUGH_STEPS)
             x, steps = rough.x if rough.converged else x, rough.steps
-        self.solver.accuracy, space.least_goal = self.solver.full_accuracy, GOAL
-        while True:
-            outcome = maximise(evaluate if consistent else by_gradient, x, space, ROUGH_GOAL / 5)
-            x, steps = outcome.x, steps + outcome.steps
-            if not (outcome.converged and self._add_probes(outcome, space)):
-                return outcome._replace(steps=steps)
+        solver.accuracy = solver.full_accuracy
+        space.least_goal = SMALL_GOAL if self.small else GOALS[self.name]
+        if consistent:
+            outcome = maximise(evaluate, x, space)
+            return outcome._replace(steps=steps + outcome.steps)
+        # Secant updates would learn these gradients' noise. One step shows how many probes to take.
+        outcome = solve(by_gradient, x, space, 1, FIRST_NOISE)
+        more = self._add_probes(outcome, space, 1.0) or not outcome.converged
+        while more:
+            steps = steps + outcome.steps
+            outcome = solve(by_gradient, outcome.x, space, noise=FIRST_NOISE / 3)
+            more = outcome.converged and self._add_probes(outcome, space, 1.5)
+        return outcome._replace(steps=steps + outcome.steps)
 
     def warnings(self) -> list[str]:
         if self.name == "exact" or not self.solver.gradients.failures:
@@ -112,8 +126,8 @@ class CrossedSearch:
             found |= {"probes": self.solver.probes.size, "log_likelihood_error": float(gap)}
         return found
 
-    def _add_probes(self, outcome: SearchResult, space: Space) -> bool:
-        """Take more probes if their error matters, and say whether that was so."""
+    def _add_probes(self, outcome: SearchResult, space: Space, margin: float) -> bool:
+        """Take more probes if their error is `margin` times too large, and say whether it was."""
         probes, corrections = self.solver.probes, self.solver.corrections
         if self.name == "exact" or probes.size == MAX_PROBES or not corrections.size:
             return False
@@ -123,9 +137,9 @@ class CrossedSearch:
         error = (covariance @ corrections / 2).std(axis=1, ddof=1) / np.sqrt(probes.size)
         allowed = PROBE_ERROR * np.sqrt(np.diag(covariance)), PROBE_SHARE * np.abs(outcome.x[own])
         excess = (error / np.maximum(*allowed)).max()
-        if not excess > 1:
+        if not excess > margin:
             return False
-        size = min(probes.size * 2 ** int(np.ceil(2 * np.log2(excess))), MAX_PROBES)
+        size = int(min(np.ceil(probes.size * excess**2 / 16) * 16, MAX_PROBES))
         log.info("%d probes leave too large an error; taking %d", probes.size, size)
         self.solver.probes = probes._replace(size=size)
         return True

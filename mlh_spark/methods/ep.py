@@ -85,7 +85,8 @@ def fit(problem: Problem) -> Estimate:
     log.info("standard errors")
     exact = EpLikelihood(problem, replace(rule, observed_information=True))
     outcome = outcome._replace(slope=exact(outcome.x, outcome.goal))
-    covariance, warnings = coefficient_covariance(likelihood, outcome, likelihood.space)
+    known = problem.crossed is not None and not problem.crossed.small
+    covariance, warnings = coefficient_covariance(likelihood, outcome, likelihood.space, known)
     return Estimate(
         parameters,
         covariance,

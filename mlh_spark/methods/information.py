@@ -8,20 +8,20 @@ FLAT = "the likelihood is flat in the variances, so the standard errors treat th
 
 
 def coefficient_covariance(
-    evaluate: Evaluate, outcome: SearchResult, space: Space
+    evaluate: Evaluate, outcome: SearchResult, space: Space, known: bool = False
 ) -> tuple[np.ndarray, tuple[str, ...]]:
     """The β block of the inverse observed information, and any warning.
 
     The outcome's slope must be taken at its x and hold the observed information for β. The rest
     comes from differences of the gradient: one evaluation for each variance parameter, however many
-    coefficients there are. A variance at 0 counts as known.
+    coefficients there are. A variance at 0 counts as known, and with `known` they all do.
     """
     here = outcome.slope
     beta, theta = space.split(outcome.x)
     count = len(beta)
     conditional = inverse(here.information[:count, :count])
     directions = space.layout.interior(theta)
-    if not len(directions) or not outcome.converged:
+    if known or not len(directions) or not outcome.converged:
         return conditional, ()
 
     length = np.clip(50 * outcome.goal, 0.02, 0.1)  # in standard errors

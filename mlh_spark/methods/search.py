@@ -48,7 +48,6 @@ def _ascend(
     change of curvature with θ, and secant updates learn the slowly changing correction C.
     """
     here, correction, first = evaluate(x, noise), np.eye(len(x)), len(steps)
-    correction = correction if space.secant is None else space.secant
     while True:
         if not np.isfinite(here.value + here.noise):
             return SearchResult(x, here._replace(information=np.eye(len(x))), np.inf, False, steps)
@@ -76,7 +75,6 @@ def _ascend(
         middle = root((here.information + there.information) / 2)
         change = np.linalg.solve(middle, here.gradient - there.gradient)
         correction = _secant_update(correction, middle.T @ (moved - x), change)
-        space.secant = None if space.secant is None else correction
         x, here = moved, there
 
 
@@ -130,6 +128,8 @@ def solve(
     caution = 1.0
     while True:
         here = evaluate(x, noise)
+        if np.isinf(here.noise):  # the evaluation has given up
+            return SearchResult(x, here, np.inf, False, steps)
         target = space.target(x, here.gradient, here.information)
         size, goal = _length(target - x, here.information), space.goal(here.information)
         _report(space, steps, size)

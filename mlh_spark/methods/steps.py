@@ -49,7 +49,6 @@ class Space:
     radius: float | np.ndarray = FIRST_RADIUS
     heading: np.ndarray | None = None  # the last step of β
     least_goal: float = 0.0  # where a shorter last step is not worth its cost
-    secant: np.ndarray | None = None  # if set, a search starts from this correction and keeps it
 
     def split(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         free = len(x) - len(self.layout)

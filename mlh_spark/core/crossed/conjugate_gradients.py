@@ -83,7 +83,7 @@ class ConjugateGradients:
 
 def padded(columns: int) -> int:
     """The most columns that take no longer than this many."""
-    return columns if columns <= 2 else -(-columns // LANES) * LANES
+    return columns if columns <= 8 else -(-columns // LANES) * LANES
 
 
 def _preconditioned(

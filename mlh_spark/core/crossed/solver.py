@@ -26,7 +26,13 @@ from mlh_spark.core.crossed.columns import cross, outer, part
 from mlh_spark.core.crossed.conjugate_gradients import ConjugateGradients, Iterate
 from mlh_spark.core.crossed.dense import DenseSolution, Steps
 from mlh_spark.core.crossed.incidence import signs
-from mlh_spark.core.crossed.nodes import NodeFilter, NodePosteriors, NodeTrees, traces
+from mlh_spark.core.crossed.nodes import (
+    NodeFilter,
+    NodePosteriors,
+    NodeTrees,
+    parameters_of,
+    traces,
+)
 from mlh_spark.core.crossed.probes import Probes, ProbeSquares
 from mlh_spark.core.crossed.shard import (
     CrossedShard,
@@ -48,9 +54,11 @@ Visit = Callable[[CrossedShard, ShardState | None], tuple[ShardState, T]]
 
 LEAST_PROBES = 16
 DRAW_VALUES = 2**20  # of the node table's draws, unless that leaves fewer than LEAST_PROBES each
+AT_REST = 0.05  # how far all the nodes together may be from their rest, in posterior sd
 TIGHTEST = 1e-7  # of a solve, in standard errors
-COLUMN_ERROR = 1e-3  # the largest relative error of the information for β
-PROBE_ERROR = 0.03  # of a probe's solve, in standard errors; its own randomness is about 1
+# A fixed column's e'Ae, over the least information for β. It is that information's relative error.
+COLUMN_ERROR, STEERING_ERROR = 1e-6, 0.03  # where it is reported, and where it only steers
+PROBE_ERROR = 0.1  # of a probe's solve, in standard errors; its own randomness is about 1
 
 
 class Accuracy(Enum):
@@ -101,7 +109,8 @@ class CrossedSolver(SiteIteration):
         #: (d, probes) each probe's trace less that of belief propagation, in the last sweep
         self.corrections = np.zeros((0, 0))
         self.draws = 0  # how many each node got from `posteriors`
-        self._tolerance = 1.0
+        self._tolerance, self._column_error = 1.0, STEERING_ERROR
+        self._last: tuple[SweepRequest, Accuracy, SweepTotals] | None = None
         self._precision: np.ndarray | None = None  # (n, q, q) Σ z h_k z'
         self._evidence: tuple[np.ndarray, np.ndarray] | None = None  # β, and K⁻¹x + Hx there
         self._solution: _Solution | None = None
@@ -112,18 +121,37 @@ class CrossedSolver(SiteIteration):
         return 2 * self.sweeps + self.gradients.iterations
 
     def converge_sites(self, request: SweepRequest) -> SweepTotals:
-        self._tolerance = max(request.tolerance, TIGHTEST)
+        point, self._tolerance = request.point, max(request.tolerance, TIGHTEST)
+        self._column_error = STEERING_ERROR
+        if point.all_columns or getattr(request.rule, "observed_information", False):
+            self._column_error = float(
+                np.clip(self._tolerance**2 / 100, COLUMN_ERROR, STEERING_ERROR)
+            )
+        self._last = None
         with np.errstate(all="ignore"):  # a wild trial point gives NaN, and the search steps back
             totals = super().converge_sites(request)
         assert self._solution
-        return replace(totals, remaining=totals.remaining + self._solution.error)
+        totals = replace(totals, remaining=totals.remaining + self._solution.error)
+        self._last = request, self.accuracy, totals
+        return totals
+
+    def bring_to_rest(self, request: SweepRequest) -> None:
+        """Make the state fit for `posteriors`, unless the last request has done so."""
+        self.accuracy = self.full_accuracy
+        if self._last and not request.restart and self._column_error < STEERING_ERROR:
+            (last, accuracy, totals), point = self._last, request.point
+            pairs = (last.point.beta, point.beta), (last.point.gammas, point.gammas)
+            same = accuracy is self.accuracy and all(np.array_equal(*pair) for pair in pairs)
+            if same and type(last.rule) is type(request.rule) and totals.remaining < AT_REST**2:
+                return
+        self.converge_sites(request)
 
     def sweep(self, point: Point, update: SiteUpdate | None, cold: bool) -> SweepTotals:
         if cold:
             self._precision = self._evidence = None
         self.sweeps += 1
         accuracy = self.accuracy if np.any(point.gammas) else Accuracy.ROUGH  # exact at Γ = 0
-        probes = self.probes if accuracy is Accuracy.PROBED else None
+        probes = self.probes if accuracy is Accuracy.PROBED and update else None
         steps = Steps(self.nodes, point) if accuracy is Accuracy.EXACT else None
         truth = np.zeros((len(self.nodes), len(point.gammas[0]), 1 + len(point.beta)))
         if probes:
@@ -217,7 +245,10 @@ class CrossedSolver(SiteIteration):
             errors = self.gradients.solve(self.shards.product, believed, state, allowed)
             now = gram()
         evidence = state.dual + state.residual + believed.weighted(state.x)
-        self._evidence = point.beta, evidence - believed.weighted(truth)
+        kept = evidence - believed.weighted(truth)
+        if self._evidence and self._evidence[1].shape[2] > kept.shape[2]:  # this had no probes
+            kept = np.concatenate([kept, self._evidence[1][..., kept.shape[2] :]], axis=2)
+        self._evidence = point.beta, kept
         _, residual = believed.smoother(evidence)
         solution = _Solution(part(state.x, data), part(residual, data), now, errors[0] / unit)
         if truth.shape[2] == data.stop:
@@ -241,9 +272,7 @@ class CrossedSolver(SiteIteration):
         unit, tolerance = max(unit, 1e-30), self._tolerance
         least = np.linalg.eigvalsh(gram[1:, 1:]).min(initial=np.inf)
         limits = np.full(columns, max(PROBE_ERROR, min(tolerance, 1.0)) ** 2)
-        limits[1 : len(gram)] = max(least, 1e-30) * np.clip(
-            tolerance**2, COLUMN_ERROR**2, 30 * COLUMN_ERROR
-        )
+        limits[1 : len(gram)] = max(least, 1e-30) * self._column_error
         limits[0] = unit * min(tolerance, 3) ** 2 / 4
         return unit, limits
 
@@ -253,6 +282,7 @@ class CrossedSolver(SiteIteration):
         believed, nodes = NodeFilter(self.nodes, last.precision, point, scoring=True), self.nodes
         trace = traces(point, last.believed_trace + nodes.level_sums(believed.leverage, point))
         log_determinant = last.totals.log_determinant + believed.log_determinant
+        information, rough = last.totals.information + believed.information, trace
         if solution.dense:
             exact = last.alone_trace + nodes.level_sums(solution.dense.leverage, point)
             trace = traces(point, exact)
@@ -265,13 +295,20 @@ class CrossedSolver(SiteIteration):
             alone = last.alone_trace + nodes.level_sums(solution.alone.leverage, point)
             self.corrections = squares.traces(point, alone) - trace[:, None]
             trace = trace + self.corrections.mean(axis=1)
+        # The information is about the sum of the squared leverages, so it errs as their sum does.
+        for number, basis in enumerate(point.bases):
+            own, size = parameters_of(point, number), np.einsum("aii->a", basis)
+            if rough[own] @ size > 0:
+                share = np.clip(trace[own] @ size / (rough[own] @ size), 0.1, 2)
+                information[own] *= share
+                information[:, own] *= share
         totals = replace(
             last.totals,
             gram=last.totals.gram + solution.gram,
             log_determinant=log_determinant,
             squares=last.totals.squares + nodes.score_squares(solution.residual, point),
             trace=trace,
-            information=last.totals.information + believed.information,
+            information=information,
         )
         return totals if last.skewness is None else with_skewness(totals, believed, last.skewness)
 
