@@ -107,7 +107,7 @@ class CrossedSearch:
         return outcome._replace(steps=steps + outcome.steps)
 
     def warnings(self) -> list[str]:
-        if self.name == "exact" or not self.solver.gradients.failures:
+        if self.name == "exact" or not self.solver.iterative.gradients.failures:
             return []
         return [
             "the iterative solver's conjugate gradients did not converge, so the effects are not "

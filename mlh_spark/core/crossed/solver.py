@@ -17,15 +17,15 @@ from collections.abc import Callable
 from dataclasses import replace
 from enum import Enum
 from functools import partial
-from typing import NamedTuple, Protocol, TypeVar
+from typing import Protocol, TypeVar
 
 import numpy as np
 
 from mlh_spark.core.convergence import SiteIteration, SweepRequest
-from mlh_spark.core.crossed.columns import cross, outer, part
-from mlh_spark.core.crossed.conjugate_gradients import ConjugateGradients, Iterate
+from mlh_spark.core.crossed.columns import cross, outer
 from mlh_spark.core.crossed.dense import DenseSolution, Steps
 from mlh_spark.core.crossed.incidence import signs
+from mlh_spark.core.crossed.iterative import IterativeSolver, Means, ProbeResults, Tolerances
 from mlh_spark.core.crossed.nodes import (
     NodeFilter,
     NodePosteriors,
@@ -56,9 +56,8 @@ LEAST_PROBES = 16
 DRAW_VALUES = 2**20  # of the node table's draws, unless that leaves fewer than LEAST_PROBES each
 AT_REST = 0.05  # how far all the nodes together may be from their rest, in posterior sd
 TIGHTEST = 1e-7  # of a solve, in standard errors
-# A fixed column's e'Ae, over the least information for β. It is that information's relative error.
-COLUMN_ERROR, STEERING_ERROR = 1e-6, 0.03  # where it is reported, and where it only steers
-PROBE_ERROR = 0.1  # of a probe's solve, in standard errors; its own randomness is about 1
+# The relative error of the information for β where it is reported, and where it only steers.
+REPORTED_ERROR, STEERING_ERROR = 1e-6, 0.03
 
 
 class Accuracy(Enum):
@@ -75,21 +74,6 @@ class Shards(Protocol):
         """The sum of each state's `coupling.product(x)`."""
 
 
-class _Solution(NamedTuple):
-    """The other trees' nodes after a sweep."""
-
-    mean: np.ndarray  # (n, q, 1 + p)
-    residual: np.ndarray
-    gram: np.ndarray
-    error: float = 0.0  # e'Ae of the response's column, in squared standard errors
-    dense: DenseSolution | None = None
-    alone: NodeFilter | None = None  # the rest is of the probes
-    errors: np.ndarray | None = None  # each one's estimate less its true effects
-    mean_gap: np.ndarray | None = None  # its estimate less that of its tree alone
-    residual_gap: np.ndarray | None = None
-    probe_residual: np.ndarray | None = None
-
-
 class CrossedSolver(SiteIteration):
     def __init__(
         self,
@@ -99,223 +83,150 @@ class CrossedSolver(SiteIteration):
         groups: int,
         noise: tuple[float, float],
     ) -> None:
-        """`nodes` are the other trees', with hashes `keys`. `noise` is a Gaussian response's sum
-        of squares within cells, and its number of rows."""
+        """`nodes` are the other trees', with hashes `keys`. See `Tolerances` for `noise`."""
         super().__init__()
         self.shards, self.nodes, self.groups = shards, nodes, groups
-        self._keys, self._noise = keys, noise
         self.accuracy, self.full_accuracy = Accuracy.ROUGH, Accuracy.EXACT
-        self.probes, self.gradients, self.sweeps = Probes(LEAST_PROBES, 0), ConjugateGradients(), 0
+        self.probes, self.iterative = Probes(LEAST_PROBES, 0), IterativeSolver(shards.product)
+        self.sweeps = 0
+        self.draws = 0  # how many each node got from `posteriors`
         #: (d, probes) each probe's trace less that of belief propagation, in the last sweep
         self.corrections = np.zeros((0, 0))
-        self.draws = 0  # how many each node got from `posteriors`
-        self._tolerance, self._column_error = 1.0, STEERING_ERROR
-        self._last: tuple[SweepRequest, Accuracy, SweepTotals] | None = None
+        self._keys, self._noise = keys, noise
+        self._tolerances = Tolerances(1.0, STEERING_ERROR, None)
         self._precision: np.ndarray | None = None  # (n, q, q) Σ z h_k z'
-        self._evidence: tuple[np.ndarray, np.ndarray] | None = None  # β, and K⁻¹x + Hx there
-        self._solution: _Solution | None = None
+        self._solution: tuple[Means, DenseSolution | ProbeResults | None] | None = None
+        self._at_rest: SweepRequest | None = None  # the last, if it left a state fit to be saved
 
     @property
     def passes(self) -> int:
         """Over the shards, so far."""
-        return 2 * self.sweeps + self.gradients.iterations
+        return 2 * self.sweeps + self.iterative.gradients.iterations
 
     def converge_sites(self, request: SweepRequest) -> SweepTotals:
-        point, self._tolerance = request.point, max(request.tolerance, TIGHTEST)
-        self._column_error = STEERING_ERROR
-        if point.all_columns or getattr(request.rule, "observed_information", False):
-            self._column_error = float(
-                np.clip(self._tolerance**2 / 100, COLUMN_ERROR, STEERING_ERROR)
-            )
-        self._last = None
+        tolerance, rule, error = max(request.tolerance, TIGHTEST), request.rule, STEERING_ERROR
+        if reported := request.point.all_columns or getattr(rule, "observed_information", False):
+            error = float(np.clip(tolerance**2 / 100, REPORTED_ERROR, STEERING_ERROR))
+        noise = self._noise if isinstance(rule, Exact) else None
+        self._tolerances, self._at_rest = Tolerances(tolerance, error, noise), None
         with np.errstate(all="ignore"):  # a wild trial point gives NaN, and the search steps back
             totals = super().converge_sites(request)
         assert self._solution
-        totals = replace(totals, remaining=totals.remaining + self._solution.error)
-        self._last = request, self.accuracy, totals
+        totals = replace(totals, remaining=totals.remaining + self._solution[0].error)
+        if reported and self.accuracy is self.full_accuracy and totals.remaining < AT_REST**2:
+            self._at_rest = request
         return totals
 
     def bring_to_rest(self, request: SweepRequest) -> None:
         """Make the state fit for `posteriors`, unless the last request has done so."""
-        self.accuracy = self.full_accuracy
-        if self._last and not request.restart and self._column_error < STEERING_ERROR:
-            (last, accuracy, totals), point = self._last, request.point
-            pairs = (last.point.beta, point.beta), (last.point.gammas, point.gammas)
-            same = accuracy is self.accuracy and all(np.array_equal(*pair) for pair in pairs)
-            if same and type(last.rule) is type(request.rule) and totals.remaining < AT_REST**2:
+        self.accuracy, last = self.full_accuracy, self._at_rest
+        if last and not request.restart and type(last.rule) is type(request.rule):
+            old, new = last.point, request.point
+            if np.array_equal(old.beta, new.beta) and np.array_equal(old.gammas, new.gammas):
                 return
         self.converge_sites(request)
 
     def sweep(self, point: Point, update: SiteUpdate | None, cold: bool) -> SweepTotals:
         if cold:
-            self._precision = self._evidence = None
-        self.sweeps += 1
+            self._precision = self.iterative.evidence = None
+        self.sweeps, self._solution = self.sweeps + 1, None
         accuracy = self.accuracy if np.any(point.gammas) else Accuracy.ROUGH  # exact at Γ = 0
+        # A sweep without an update only brings the marginals to a new point.
         probes = self.probes if accuracy is Accuracy.PROBED and update else None
         steps = Steps(self.nodes, point) if accuracy is Accuracy.EXACT else None
         truth = np.zeros((len(self.nodes), len(point.gammas[0]), 1 + len(point.beta)))
         if probes:
             truth = np.concatenate([truth, probes.effects(self.nodes, self._keys, point)], axis=2)
 
-        x, dual, covariance = np.zeros_like(truth), np.zeros_like(truth), None
+        guess, covariance = (np.zeros_like(truth), np.zeros_like(truth)), None
         if self._precision is not None:
             before = NodeFilter(self.nodes, self._precision, point)
             covariance = before.covariance
-            if steps is None:
-                x, dual = self._first_guess(before, truth)
-        start = SweepStart(point, update, covariance, x - truth, probes, steps)
-        size = 3 * x.nbytes + (8 * steps.count**2 if steps else 0)
-        sums = self.shards.visit(partial(begin_sweep, start), size, cold)
+            guess = guess if steps else self.iterative.first_guess(before, truth)
+        start = SweepStart(point, update, covariance, guess[0] - truth, probes, steps)
+        size = 3 * truth.nbytes + (8 * steps.count**2 if steps else 0)
+        first = self.shards.visit(partial(begin_sweep, start), size, cold)
 
-        believed = NodeFilter(self.nodes, sums.precision, point)
-        if steps is None:
-            state = Iterate(x, dual, sums.pulls - sums.explained - dual)
-            solution = self._iterate(state, truth, sums, believed)
+        believed = NodeFilter(self.nodes, first.precision, point)
+        if steps:
+            self._solution = means, dense = _solve_densely(steps, first, point)
+            spread: np.ndarray | None = dense.spread
         else:
-            solution = _solve_densely(steps, sums, point)
-        spread = solution.dense.spread if solution.dense else solution.errors
+            solved = self.iterative.solve(guess, truth, first, believed, self._tolerances)
+            self._solution = means, probed = solved
+            spread = probed.errors if probed else None
         marginals = bool(self.rule and self.rule.warm_up)
-        end = SweepEnd(point, believed.covariance, solution.mean, spread, marginals)
-        last = self.shards.visit(partial(end_sweep, end), 3 * sums.precision.nbytes)
-        self._precision, self._solution = last.precision, solution
-        return self._totals(point, solution, sums, last)
+        end = SweepEnd(point, believed.covariance, means.mean, spread, marginals)
+        last = self.shards.visit(partial(end_sweep, end), 3 * first.precision.nbytes)
+        self._precision = last.precision
+        return self._totals(point, first, last)
 
     def posteriors(self, point: Point, all_nodes: int) -> tuple[NodePosteriors, NodeRequest]:
         """The other trees' nodes after the last sweep, and the request for the main tree's."""
-        solution = self._solution
-        assert solution and self.accuracy is not Accuracy.ROUGH
-        draws, terms = None, solution.mean.shape[1]
-        if solution.dense:
-            spread, leverage = solution.dense.spread, solution.dense.leverage
+        assert self._solution and self.accuracy is not Accuracy.ROUGH
+        (means, joint), draws, terms = self._solution, None, len(point.gammas[0])
+        if isinstance(joint, DenseSolution):
+            spread, leverage = joint.spread, joint.leverage
             covariance, most = outer(spread), max(DRAW_VALUES // (all_nodes * terms), LEAST_PROBES)
-            if spread.shape[2] > most:
+            if spread.shape[2] > most:  # random mixtures of the columns have the same covariance
                 keys = np.arange(spread.shape[2], dtype=np.uint64)
                 mixing = signs(self.probes._replace(size=most).bits(keys), most) / np.sqrt(most)
                 draws = (spread.reshape(-1, len(keys)) @ mixing).reshape(-1, terms, most)
-        elif solution.alone:
-            assert solution.errors is not None
-            assert solution.mean_gap is not None and solution.residual_gap is not None
-            spread = solution.errors / np.sqrt(self.probes.size)
-            covariance = solution.alone.covariance + outer(solution.mean_gap) / self.probes.size
-            leverage = solution.alone.leverage - outer(solution.residual_gap) / self.probes.size
+        elif joint:
+            count = joint.errors.shape[2]
+            spread = joint.errors / np.sqrt(count)
+            covariance = joint.alone.covariance + outer(joint.mean_gap) / count
+            leverage = joint.alone.leverage - outer(joint.residual_gap) / count
         else:  # no level has any variance
-            spread = solution.mean[..., :0]
+            spread = means.mean[..., :0]
             covariance = leverage = outer(spread)
         kept = spread if draws is None else draws
         own, self.draws = np.zeros_like(covariance), kept.shape[2]
-        others = NodePosteriors(solution.mean, solution.residual, covariance, leverage, own, kept)
-        return others, NodeRequest(point, solution.mean, spread, draws)
+        others = NodePosteriors(means.mean, means.residual, covariance, leverage, own, kept)
+        return others, NodeRequest(point, means.mean, spread, draws)
 
-    def _first_guess(self, before: NodeFilter, truth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Smooth again, at the new parameters, what the last solution said about each node."""
-        evidence = before.weighted(truth)
-        if self._evidence is not None:
-            beta, old = self._evidence
-            kept, width = min(old.shape[2], truth.shape[2]), 1 + len(beta)
-            evidence[..., :kept] += old[..., :kept]
-            evidence[..., 0] -= old[..., 1:width] @ (before.point.beta - beta)
-        x, _ = before.smoother(evidence.copy())
-        return x, evidence - before.weighted(x)
-
-    def _iterate(
-        self, state: Iterate, truth: np.ndarray, sums: StartSums, believed: NodeFilter
-    ) -> _Solution:
-        point, data = believed.point, slice(len(sums.gram))
-        first_x, first_residual = part(state.x, data), part(state.residual, data)
-        first_gram = sums.gram - cross(sums.pulls[..., data], first_x)
-        first_gram -= cross(first_x, first_residual)
-
-        def gram() -> np.ndarray:
-            """Its error is the product of two columns' errors."""
-            change = part(state.x, data) - first_x
-            found = (
-                first_gram
-                - cross(first_residual, change)
-                - cross(change, state.residual[..., data])
+    def _totals(self, point: Point, first: StartSums, last: EndSums) -> SweepTotals:
+        assert self._solution
+        (means, joint), nodes = self._solution, self.nodes
+        believed = NodeFilter(nodes, last.precision, point, scoring=True)
+        rough = traces(point, last.believed_trace + nodes.level_sums(believed.leverage, point))
+        trace, log_determinant = rough, last.totals.log_determinant + believed.log_determinant
+        if isinstance(joint, DenseSolution):
+            trace = traces(point, last.alone_trace + nodes.level_sums(joint.leverage, point))
+            log_determinant = first.log_determinant + joint.log_determinant
+        elif joint:
+            assert last.probes
+            own = (
+                nodes.level_squares(each, point) for each in (joint.residual, joint.residual_gap)
             )
-            return (found + found.T) / 2
-
-        allowed, now = np.full(truth.shape[2], np.inf), first_gram
-        errors, unit = np.zeros(len(allowed)), 1.0
-        while np.isfinite(now).all():  # the limits follow the solution, so check them again
-            unit, limits = self._limits(now, len(allowed))
-            if (allowed < 2 * limits).all():
-                break
-            allowed = limits
-            errors = self.gradients.solve(self.shards.product, believed, state, allowed)
-            now = gram()
-        evidence = state.dual + state.residual + believed.weighted(state.x)
-        kept = evidence - believed.weighted(truth)
-        if self._evidence and self._evidence[1].shape[2] > kept.shape[2]:  # this had no probes
-            kept = np.concatenate([kept, self._evidence[1][..., kept.shape[2] :]], axis=2)
-        self._evidence = point.beta, kept
-        _, residual = believed.smoother(evidence)
-        solution = _Solution(part(state.x, data), part(residual, data), now, errors[0] / unit)
-        if truth.shape[2] == data.stop:
-            return solution
-
-        probes, alone = slice(data.stop, None), NodeFilter(self.nodes, sums.alone, point)
-        x, truth, residual = (part(each, probes) for each in (state.x, truth, residual))
-        alone_mean, alone_residual = alone.smoother(alone.weighted(truth) + sums.pulls[..., probes])
-        return solution._replace(
-            alone=alone,
-            errors=x - truth,
-            mean_gap=x - alone_mean,
-            residual_gap=residual - alone_residual,
-            probe_residual=residual,
-        )
-
-    def _limits(self, gram: np.ndarray, columns: int) -> tuple[float, np.ndarray]:
-        """The response's variance in the sites' units, and the e'Ae that each column may keep."""
-        scatter, rows = self._noise
-        unit = (scatter + gram[0, 0]) / rows if isinstance(self.rule, Exact) else 1.0
-        unit, tolerance = max(unit, 1e-30), self._tolerance
-        least = np.linalg.eigvalsh(gram[1:, 1:]).min(initial=np.inf)
-        limits = np.full(columns, max(PROBE_ERROR, min(tolerance, 1.0)) ** 2)
-        limits[1 : len(gram)] = max(least, 1e-30) * self._column_error
-        limits[0] = unit * min(tolerance, 3) ** 2 / 4
-        return unit, limits
-
-    def _totals(
-        self, point: Point, solution: _Solution, first: StartSums, last: EndSums
-    ) -> SweepTotals:
-        believed, nodes = NodeFilter(self.nodes, last.precision, point, scoring=True), self.nodes
-        trace = traces(point, last.believed_trace + nodes.level_sums(believed.leverage, point))
-        log_determinant = last.totals.log_determinant + believed.log_determinant
-        information, rough = last.totals.information + believed.information, trace
-        if solution.dense:
-            exact = last.alone_trace + nodes.level_sums(solution.dense.leverage, point)
-            trace = traces(point, exact)
-            log_determinant = first.log_determinant + solution.dense.log_determinant
-        elif solution.alone:
-            assert last.probes and solution.probe_residual is not None
-            assert solution.residual_gap is not None
-            own = solution.probe_residual, solution.residual_gap
-            squares = last.probes + ProbeSquares(*(nodes.level_squares(a, point) for a in own))
-            alone = last.alone_trace + nodes.level_sums(solution.alone.leverage, point)
-            self.corrections = squares.traces(point, alone) - trace[:, None]
-            trace = trace + self.corrections.mean(axis=1)
-        # The information is about the sum of the squared leverages, so it errs as their sum does.
-        for number, basis in enumerate(point.bases):
-            own, size = parameters_of(point, number), np.einsum("aii->a", basis)
-            if rough[own] @ size > 0:
-                share = np.clip(trace[own] @ size / (rough[own] @ size), 0.1, 2)
-                information[own] *= share
-                information[:, own] *= share
+            alone = last.alone_trace + nodes.level_sums(joint.alone.leverage, point)
+            by_probe = (last.probes + ProbeSquares(*own)).traces(point, alone)
+            trace, self.corrections = by_probe.mean(axis=1), by_probe - rough[:, None]
+        shares = _trace_shares(point, trace, rough)
         totals = replace(
             last.totals,
-            gram=last.totals.gram + solution.gram,
+            gram=last.totals.gram + means.gram,
             log_determinant=log_determinant,
-            squares=last.totals.squares + nodes.score_squares(solution.residual, point),
+            squares=last.totals.squares + nodes.score_squares(means.residual, point),
             trace=trace,
-            information=information,
+            information=(last.totals.information + believed.information) * np.outer(shares, shares),
         )
         return totals if last.skewness is None else with_skewness(totals, believed, last.skewness)
 
 
-def _solve_densely(steps: Steps, sums: StartSums, point: Point) -> _Solution:
+def _solve_densely(steps: Steps, sums: StartSums, point: Point) -> tuple[Means, DenseSolution]:
     assert sums.dense is not None
     dense, pulls = DenseSolution(steps, sums.dense, point), sums.pulls - sums.explained
     mean, residual = dense.solve(pulls)
     gram = sums.gram - cross(pulls, mean)
-    return _Solution(mean, residual, (gram + gram.T) / 2, dense=dense)
+    return Means(mean, residual, (gram + gram.T) / 2), dense
+
+
+def _trace_shares(point: Point, trace: np.ndarray, rough: np.ndarray) -> np.ndarray:
+    """(d,) each level's leverages over belief propagation's. Its information is their square."""
+    shares = np.ones(len(trace))
+    for number, basis in enumerate(point.bases):
+        own, diagonal = parameters_of(point, number), np.einsum("aii->a", basis)
+        if rough[own] @ diagonal > 0:
+            shares[own] = np.clip(trace[own] @ diagonal / (rough[own] @ diagonal), 0.1, 2)
+    return shares
