@@ -33,7 +33,7 @@ AT_REST = 1e-3  # a Newton step on the link's scale
 MAX_STEPS = 150
 INFORMED = 2.0  # the information, in events, of rows that still bear on a direction
 NEGLIGIBLE = 5e-3  # a term's part in a direction of length 1
-SUSPECT = 30.0  # a standard error on the link's scale that calls for the search
+SUSPECT = 10.0  # a standard error on the link's scale that calls for the search
 CHEAP = 2e7  # patterns × columns², up to which the search comes before the fit
 BLOCK_VALUES = 1 << 20  # of the design that are made at one time
 # These end by themselves on separated data, and take too few passes to hide the search.
