@@ -66,7 +66,7 @@ def fit(
 
     Parameters
     ----------
-    data : path, or a pandas, Arrow or Spark frame
+    data : path, or a pandas, polars, Arrow or Spark frame
         The training rows. A path is a file, folder or glob of Parquet, CSV, TSV or JSON Lines, a
         URI, or `table:NAME`.
     formula : str
