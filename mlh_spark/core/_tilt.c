@@ -9,15 +9,19 @@
 
 #define NARROW 3        /* vectors of the first Gauss-Hermite rule */
 #define WIDE 8          /* and of the second */
+#define BATCH 32        /* groups that take each step of the first rule together */
 #define STRIDE 2        /* vectors that the trapezoid rule adds at a time */
 #define MAX_VECTORS 256 /* a group that needs more, or passes the next two limits, is left pending */
 #define MAX_PREDICTOR 150.0
 #define MAX_STEP 300.0   /* of scale * s */
 #define MAX_PRODUCT 1e100
+#define MAX_FACTOR 1e12 /* whose power MAX_POWER, times MAX_PRODUCT, is finite */
+#define MAX_POWER 16
 #define STEP_IN_SD 0.6 /* at which a normal density passes the trapezoid rule's check */
 #define EACH(v) for (int v = 0; v < vectors; v++)
 
 enum { EXPONENTIAL, LOGISTIC, RECIPROCAL }; /* kernel.CUMULANTS */
+enum { DONE, PENDING, OUT_OF_RANGE };
 
 typedef struct {
     const vec *table; /* rows: points, log weights, two tail polynomials */
@@ -47,40 +51,51 @@ INLINE vec cumulant_of(const Work *w, vec odds) {
     return w->cumulant ? log1p_of(odds) : log_of(odds + 1.0);
 }
 
-/* The group's log density at some ascending points, and exp(sign * scale * s) there. */
-INLINE void log_density(const Work *w, Py_ssize_t g, int vectors, const vec *points, vec *growth,
-                        vec *density) {
+INLINE void take_growth(const Work *w, Py_ssize_t g, int vectors, const vec *points, vec *growth) {
+    EACH(v) growth[v] = exp_of(w->sign * w->scale[g] * points[v]);
+}
+
+/* The group's log density at some ascending points, where exp(sign * scale * s) is `growth`. */
+INLINE void log_density(const Work *w, Py_ssize_t g, int vectors, const vec *points,
+                        const vec *growth, vec *restrict density) {
     double scale = w->scale[g], linear = w->total[g] * scale - w->slope[g];
-    vec product[WIDE]; /* of 1 + odds over cells of one trial, which then share a logarithm */
+    vec product[WIDE]; /* of (1 + odds)^size over small cells, which then share a logarithm */
     int multiplying = w->binomial && !w->cumulant, multiplied = 0;
     EACH(v) {
-        growth[v] = exp_of(w->sign * scale * points[v]);
         density[v] = points[v] * (linear - w->curvature[g] / 2 * points[v]);
         product[v] = (vec){0} + 1.0;
     }
     for (int32_t c = w->cells.start[g]; c < w->cells.start[g + 1]; c++) {
-        if (multiplying && w->size[c] == 1 && product[vectors - 1][LANES - 1] < MAX_PRODUCT) {
-            EACH(v) product[v] *= 1.0 + w->expected[c] * growth[v];
-            multiplied = 1;
-        } else if (multiplying && w->size[c] == 1) {
-            EACH(v) density[v] -= log_of(product[v]), product[v] = 1.0 + w->expected[c] * growth[v];
-        } else {
-            EACH(v) density[v] -= w->size[c] * cumulant_of(w, w->expected[c] * growth[v]);
+        double size = w->size[c], base = w->expected[c];
+        int power = multiplying && size <= MAX_POWER ? (int)size : 0;
+        if (power < 1 || power != size || !(base * growth[vectors - 1][LANES - 1] < MAX_FACTOR)) {
+            EACH(v) density[v] -= size * cumulant_of(w, base * growth[v]);
+            continue;
         }
+        if (product[vectors - 1][LANES - 1] > MAX_PRODUCT)
+            EACH(v) density[v] -= log_of(product[v]), product[v] = (vec){0} + 1.0;
+        vec factor[WIDE];
+        EACH(v) factor[v] = 1.0 + base * growth[v];
+        for (; power > 1; power /= 2) {
+            if (power % 2) EACH(v) product[v] *= factor[v];
+            EACH(v) factor[v] *= factor[v];
+        }
+        EACH(v) product[v] *= factor[v];
+        multiplied = 1;
     }
     if (multiplied) EACH(v) density[v] -= log_of(product[v]);
 }
 
-/* Turn log masses into probabilities, and return the logarithm of their sum. */
-INLINE double normalise(int vectors, vec *p) {
+/* Turn log masses into probabilities. The logarithm of their sum is `peak` + log(the result). */
+INLINE double normalise(int vectors, vec *p, double *peak) {
     vec top = p[0], mass = {0};
     EACH(v) top = larger(top, p[v]);
     top = larger(top, (vec){top[2], top[3], top[0], top[1]});
-    double peak = top[0] > top[1] ? top[0] : top[1];
-    EACH(v) mass += p[v] = exp_of(p[v] - peak);
+    top = larger(top, (vec){top[1], top[0], top[3], top[2]});
+    EACH(v) mass += p[v] = exp_of(p[v] - top);
     double total = sum(mass), share = 1 / total;
     EACH(v) p[v] *= share;
-    return peak + log(total);
+    return *peak = top[0], total;
 }
 
 /* Add one cell's x * off_line to its group's sums, of which there are `count`. Returns that anew. */
@@ -162,18 +177,31 @@ INLINE void take_moments(const Work *w, Py_ssize_t g, int vectors, const vec *po
     if (bends) add_bend(w, vectors, p, mean, count);
 }
 
-/* Take the group's moments by a Gauss-Hermite rule, and say whether it passed the error check. */
-INLINE int by_hermite(const Work *w, Py_ssize_t g, const Hermite *rule, int vectors) {
-    if (!(w->scale[g] <= rule->widest)) return 0;
+/* Take the moments of the pending groups among `count` by a Gauss-Hermite rule, where it passes its
+ * error check. Each step is one long chain of operations, so it runs over all the groups before the
+ * next: the processor then works on several at once. */
+INLINE void by_hermite(const Work *w, Py_ssize_t start, int count, const Hermite *rule, int vectors) {
     const vec *points = rule->table, *log_weights = points + vectors, *tail = log_weights + vectors;
-    vec growth[WIDE], p[WIDE], deviation[WIDE], mean[WIDE], first = {0}, second = {0};
-    log_density(w, g, vectors, points, growth, p);
-    EACH(v) p[v] += log_weights[v];
-    w->log_mass[g] = normalise(vectors, p);
-    EACH(v) first += p[v] * tail[v], second += p[v] * tail[vectors + v];
-    if (!(fabs(sum(first)) + fabs(sum(second)) < rule->allowed)) return 0;
-    take_moments(w, g, vectors, points, growth, p, deviation, mean);
-    return 1;
+    vec growth[BATCH * WIDE], p[BATCH * WIDE], deviation[WIDE], mean[WIDE];
+    Py_ssize_t groups[BATCH];
+    double total[BATCH];
+    int chosen = 0;
+    for (Py_ssize_t g = start; g < start + count; g++)
+        groups[chosen] = g, chosen += w->pending[g] == PENDING && w->scale[g] <= rule->widest;
+    for (int i = 0; i < chosen; i++) take_growth(w, groups[i], vectors, points, growth + i * vectors);
+    for (int i = 0; i < chosen; i++) {
+        log_density(w, groups[i], vectors, points, growth + i * vectors, p + i * vectors);
+        EACH(v) p[i * vectors + v] += log_weights[v];
+    }
+    for (int i = 0; i < chosen; i++) total[i] = normalise(vectors, p + i * vectors, w->log_mass + groups[i]);
+    for (int i = 0; i < chosen; i++) w->log_mass[groups[i]] += log(total[i]);
+    for (int i = 0; i < chosen; i++) {
+        vec first = {0}, second = {0}, *own = p + i * vectors;
+        EACH(v) first += own[v] * tail[v], second += own[v] * tail[vectors + v];
+        if (!(fabs(sum(first)) + fabs(sum(second)) < rule->allowed)) continue;
+        take_moments(w, groups[i], vectors, points, growth + i * vectors, own, deviation, mean);
+        w->pending[groups[i]] = DONE;
+    }
 }
 
 /* `quadrature._mode`. Returns the log density's curvature there, or 0 if it is out of range. */
@@ -196,7 +224,7 @@ INLINE double find_mode(const Work *w, Py_ssize_t g, double *mode) {
     return 0;
 }
 
-/* Likewise by trapezoid rules, each with half the step of the last. */
+/* Take a group's moments by trapezoid rules, each with half the step of the last, if one passes. */
 INLINE int by_trapezoids(const Work *w, Py_ssize_t g) {
     vec points[2 * MAX_VECTORS], growth[2 * MAX_VECTORS], p[2 * MAX_VECTORS];
     vec deviation[MAX_VECTORS], mean[MAX_VECTORS];
@@ -211,11 +239,13 @@ INLINE int by_trapezoids(const Work *w, Py_ssize_t g) {
                 points[v] = mode + step * ((vec){0, 1, 2, 3} + (double)(LANES * (v - MAX_VECTORS)));
             int outer = rising ? end - 1 : first, lane = rising ? LANES - 1 : 0;
             if (!(fabs(scale * points[outer][lane]) < MAX_STEP)) return 0;
+            take_growth(w, g, STRIDE, points + at, growth + at);
             log_density(w, g, STRIDE, points + at, growth + at, p + at);
             if (p[outer][lane] < p[MAX_VECTORS][0] - w->tail_drop) *(rising ? &rising : &falling) = 0;
         }
         int vectors = end - first;
-        w->log_mass[g] = normalise(vectors, p + first) + log(step);
+        double total = normalise(vectors, p + first, w->log_mass + g);
+        w->log_mass[g] += log(total * step);
         vec mass = {0};
         EACH(v) mass += p[first + v];
         if (fabs(mass[0] - mass[1] + mass[2] - mass[3]) < w->check) {
@@ -225,18 +255,28 @@ INLINE int by_trapezoids(const Work *w, Py_ssize_t g) {
     }
 }
 
+INLINE int in_range(const Work *w, Py_ssize_t first_group, Py_ssize_t end) {
+    int all = 1;
+    for (int32_t c = w->cells.start[first_group]; c < w->cells.start[end]; c++)
+        all &= w->sign * w->predictor[c] < MAX_PREDICTOR;
+    return all;
+}
+
 INLINE void run(const Work *work) {
     const Work copy = *work, *w = &copy; /* which the compiler knows that no store changes */
     Py_ssize_t c = 0;
     for (; c + LANES <= w->cells.cells; c += LANES)
         *(vec *)(w->expected + c) = exp_of(w->sign * *(const vec *)(w->predictor + c));
     for (; c < w->cells.cells; c++) w->expected[c] = exp(w->sign * w->predictor[c]);
-    for (Py_ssize_t g = 0; g < w->cells.groups; g++) {
-        int in_range = 1;
-        for (c = w->cells.start[g]; c < w->cells.start[g + 1]; c++)
-            in_range &= w->sign * w->predictor[c] < MAX_PREDICTOR;
-        w->pending[g] = !(in_range && (by_hermite(w, g, &w->narrow, NARROW) ||
-                                       by_hermite(w, g, &w->wide, WIDE) || by_trapezoids(w, g)));
+    for (Py_ssize_t start = 0; start < w->cells.groups; start += BATCH) {
+        Py_ssize_t end = start + BATCH < w->cells.groups ? start + BATCH : w->cells.groups;
+        int all_in_range = in_range(w, start, end);
+        for (Py_ssize_t g = start; g < end; g++)
+            w->pending[g] = all_in_range || in_range(w, g, g + 1) ? PENDING : OUT_OF_RANGE;
+        by_hermite(w, start, end - start, &w->narrow, NARROW);
+        by_hermite(w, start, end - start, &w->wide, WIDE);
+        for (Py_ssize_t g = start; g < end; g++)
+            if (w->pending[g]) w->pending[g] = w->pending[g] == OUT_OF_RANGE || !by_trapezoids(w, g);
     }
     if (w->off_line) symmetrise(w->bend, w->columns);
 }
