@@ -1,32 +1,33 @@
 """The benchmark: whole processes against each other, as Markdown tables.
 
-    python -m benchmarks.run [SECTION ...] [--repeats 3] [--folder build/bench]
+    python -m benchmarks.run [SECTION ...] [--repeats 3] [--folder build/bench] [--resume]
 
-It exits with status 1 if a ratio misses its bound. Run it with nothing else on the machine.
+The section `targets` stands for those of targets.py. It exits with status 1 if a ratio misses its
+bound. Run it with nothing else on the machine.
 """
 
 import argparse
-import importlib.util
+import compileall
+import json
 import sys
+import traceback
 from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
-import mlh_spark
 from benchmarks import workloads
-from benchmarks.bench import FLOOR, PEERS, Bench, table, times
+from benchmarks.bench import FLOOR, TIMINGS, Bench, table, times
 from benchmarks.bootstrap import correction
 from benchmarks.cluster import standalone_cluster, submit_settings
 from benchmarks.encoder import encoder
+from benchmarks.held_out import model_loss, peer_loss
 from benchmarks.processes import ROOT, Contender, has_r_package, mlh, submit
 from benchmarks.retraining import retraining
 from benchmarks.serving import serving
 from benchmarks.shrink import shrink
 from benchmarks.sizing import sizing
-from mlh_spark.synthetic.content_match import INTERCEPT, SD
-from mlh_spark.synthetic.log import POSITION_EFFECTS
+from benchmarks.targets import TARGETS, compare
 
 
 def estimates(contender: Contender) -> np.ndarray:
@@ -38,55 +39,36 @@ def estimates(contender: Contender) -> np.ndarray:
     return np.array([row["estimate"] for row in result["fixed"]] + sd)
 
 
-def error(contender: Contender) -> str:
-    known = {"fixed": [INTERCEPT, *POSITION_EFFECTS[1:]], "sd": SD}
+def error(contender: Contender, log: Path) -> str:
+    known = workloads.truth(log)
     return f"{np.abs(estimates(contender) - [*known['fixed'], *known['sd']]).max():.3f}"
 
 
 def peers(bench: Bench) -> None:
-    """The local engine on the raw log, against each peer on the collapsed cells."""
-    train, test = workloads.cells(bench.log())
-    csv, out = [path.with_suffix(".csv") for path in (train, test)], bench.folder / "gpboost.json"
-    gpboost = [sys.executable, PEERS / "gpboost_fit.py", f"{train}.parquet", out, f"{test}.parquet"]
-    offered = [
-        (Contender("GPBoost", gpboost, out, bench.peer_limit), importlib.util.find_spec("gpboost")),
-        (bench.r_peer("lme4", "glmer", *csv), has_r_package("lme4")),
-        (bench.r_peer("glmmTMB", "glmmTMB", *csv), has_r_package("glmmTMB")),
-    ]
-    ours, *others = bench.race(bench.fit("local"), *(peer for peer, there in offered if there))
-
-    held_out = pd.read_parquet(f"{test}.parquet")
-    ours.result["rates"] = mlh_spark.load(bench.model(ours.name)).predict(held_out).prediction
-    rows = []
-    for one in (ours, *others):
-        rows.append(
-            [one.name, one.time_text, f"{one.seconds / ours.seconds:.1f}", f"{one.peak:.2f} GB"]
-        )
-        if one.stopped:
-            rows[-1] += ["", ""]
-            continue
-        rate, misses = np.asarray(one.result["rates"]), held_out.trials - held_out.clicks
-        loss = -(held_out.clicks @ np.log(rate) + misses @ np.log1p(-rate)) / held_out.trials.sum()
-        rows[-1] += [error(one), f"{loss:.6f}"]
-    rows += [[peer.name, "not run", "", "", "", ""] for peer, there in offered if not there]
-    table(["fit", "median", "÷ ours", "peak", "largest error", "held-out loss"], rows)
-    if others:
-        fastest = min(peer.seconds for peer in others)
-        bench.at_least("fastest peer ÷ local engine", fastest / ours.seconds, 4)
-    bench.at_most("local engine's peak at scale 1, GB", ours.peak, 1.5)
+    """The local engine on the paper's raw log, against the peers in R on its collapsed cells."""
+    log, offered = bench.log(), []
+    train, test = workloads.cells(log)
+    for package, function in (("lme4", "glmer"), ("glmmTMB", "glmmTMB")):
+        if has_r_package(package):
+            offered.append(bench.r_peer(package, function, f"{train}.csv", f"{test}.csv"))
+        else:
+            bench.not_run(package)
+    ours, *others = bench.race(bench.fit("local"), *offered)
+    losses = [model_loss(ours, log), *(peer_loss(one, Path(f"{test}.parquet")) for one in others)]
+    _, *ratios = compare(bench, [ours, *others], losses)
+    errors = [[one.name, error(one, log)] for one in (ours, *others) if not one.stopped]
+    table(["fit", "largest error of an estimate"], errors)
+    if ratios:
+        bench.at_least("faster peer in R ÷ local engine", min(ratios), 10)
 
 
 def plans(bench: Bench) -> None:
     """Each plan through spark-submit, against Spark's floor."""
     bounds = {"auto": 1.4, "subtrees": 2.5, "levels": 8}
-    own_reader = ["--conf", "spark.mlh.arrowReader=false"]  # as for HDFS, or a table
-    fits = [
-        *map(bench.fit, bounds),
-        bench.fit("auto", where=", Spark's reader", options=own_reader),
-    ]
+    fits = list(map(bench.fit, bounds))
     floor, local, *fits = bench.race(bench.floor(bench.log()), bench.fit("local"), *fits)
     times([floor, *fits], floor)
-    for (plan, bound), fit in zip(bounds.items(), fits, strict=False):
+    for (plan, bound), fit in zip(bounds.items(), fits, strict=True):
         bench.at_most(f"plan {plan} ÷ floor", fit.seconds / floor.seconds, bound)
     gap = max(np.abs(estimates(fit) - estimates(local)).max() for fit in fits)
     bench.at_most("largest difference of a plan's estimates from the local engine's", gap, 1e-4)
@@ -123,7 +105,7 @@ def shapes(bench: Bench) -> None:
     deep = Contender(
         "local, depth 7", mlh("fit", workloads.deep(bench.folder), "--formula", formula)
     )
-    hot = bench.log(hot_share=0.7)
+    hot = bench.log(kind="hot")
     local = bench.race(bench.fit("local"), bench.fit("local", hot), deep)
     times(local, local[0])
     for plan in ("subtrees", "levels"):
@@ -160,14 +142,18 @@ def cluster(bench: Bench) -> None:
         fits = bench.race(
             *(bench.fit(plan, bench.log(10), **spark) for plan in ("subtrees", "levels"))
         )
-    rows = [[fit.name, fit.time_text, fit.result["converged"], error(fit)] for fit in fits]
+    rows = [
+        [fit.name, fit.time_text, fit.result["converged"], error(fit, bench.log(10))]
+        for fit in fits
+    ]
     table(["process", "time", "converged", "largest error"], rows)
 
 
 ORDER = (
-    peers,
-    plans,
+    *TARGETS,
     scoring,
+    plans,
+    peers,
     serving,
     retraining,
     scaling,
@@ -185,21 +171,37 @@ SECTIONS: dict[str, Callable[[Bench], None]] = {section.__name__: section for se
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("sections", nargs="*", help=f"of {', '.join(SECTIONS)}; by default all")
-    parser.add_argument("--repeats", type=int, default=3, help="of each process under a minute")
+    parser.add_argument("--repeats", type=int, default=3, help="of each process under 15 s")
     parser.add_argument("--folder", type=Path, default=ROOT / "build" / "bench")
     parser.add_argument(
         "--peer-limit", type=float, default=600, help="seconds before it is stopped"
     )
-    arguments = parser.parse_args()
-    if unknown := set(arguments.sections) - set(SECTIONS):
+    parser.add_argument("--resume", action="store_true", help="keep the last run's timings")
+    parser.add_argument("--size", type=float, default=1, help="of the logs, for a trial run")
+    arguments, names = parser.parse_args(), []
+    for name in arguments.sections or SECTIONS:
+        names += [section.__name__ for section in TARGETS] if name == "targets" else [name]
+    if unknown := set(names) - set(SECTIONS):
         parser.error(f"unknown sections: {', '.join(unknown)}")
     arguments.folder.mkdir(parents=True, exist_ok=True)
-    bench = Bench(arguments.folder.resolve(), arguments.repeats, arguments.peer_limit)
-    for name in arguments.sections or SECTIONS:
+    compileall.compile_dir(ROOT / "mlh_spark", quiet=1)  # as an installation is
+    timings, earlier = arguments.folder / TIMINGS, {}
+    if arguments.resume and timings.exists():
+        for line in timings.read_text().splitlines():
+            earlier |= json.loads(line)
+    else:
+        timings.unlink(missing_ok=True)
+    settings = arguments.repeats, arguments.peer_limit, arguments.size
+    bench = Bench(arguments.folder.resolve(), *settings, earlier)
+    for name in names:
         print(f"## {SECTIONS[name].__doc__}\n", flush=True)
-        SECTIONS[name](bench)
+        try:
+            SECTIONS[name](bench)
+        except Exception:  # the other sections are still worth their time
+            traceback.print_exc()
+            bench.at_least(f"section {name} finished", 0, 1)
     rows = [
-        [what, f"{v:.3g}", bound, "yes" if held else "NO"] for what, v, bound, held in bench.bounds
+        [what, f"{v:.4g}", bound, "yes" if held else "NO"] for what, v, bound, held in bench.bounds
     ]
     table(["measure", "found", "bound", "holds"], rows)
     return int(not all(held for *_, held in bench.bounds))

@@ -19,7 +19,7 @@ def check_executors(spark: SparkSession) -> None:
     if spark in _checked or not has_own_executors(spark):
         return
     _checked.add(spark)
-    if not all(SparkTasks(spark).map(_has_kernels, [("_tilt", "_radix")])):
+    if not all(SparkTasks(spark).map(_has_kernels, [("_tilt", "_radix", "_filter")])):
         log.warning(
             "the executors lack mlh-spark's C kernels, so NumPy does their work more slowly; "
             "install mlh-spark itself in the executors' environment, with a C compiler at hand"
