@@ -6,7 +6,6 @@ from pyspark.ml import PipelineModel
 import mlh_spark as mlh
 from mlh_spark.errors import InputError
 from mlh_spark.ml import MultilevelRegressionModel, replace_pipeline
-from mlh_spark.ml.persistence import ModelWriter
 
 
 def test_the_old_pipeline_stays_until_the_new_one_loads(spark, data, tmp_path, monkeypatch):
@@ -19,8 +18,8 @@ def test_the_old_pipeline_stays_until_the_new_one_loads(spark, data, tmp_path, m
         return mlh.load(stage).summary()["levels"][0]["nodes"]
 
     replace_pipeline(pipeline("batch"), path := tmp_path / "pipeline")
-    with monkeypatch.context() as patch, pytest.raises(InputError, match="not a saved"):
-        patch.setattr(ModelWriter, "saveImpl", lambda *_: None)
+    with monkeypatch.context() as patch, pytest.raises(InputError, match="not a model"):
+        patch.setattr(mlh.Model, "save", lambda *_, **__: None)
         replace_pipeline(pipeline("batch:cask"), path)
     assert (saved(), os.listdir(tmp_path)) == (10, ["pipeline"])
     replace_pipeline(pipeline("batch:cask"), path)
