@@ -15,8 +15,6 @@
 #define MAX_PREDICTOR 150.0
 #define MAX_STEP 300.0   /* of scale * s */
 #define MAX_PRODUCT 1e100
-#define MAX_FACTOR 1e12 /* whose power MAX_POWER, times MAX_PRODUCT, is finite */
-#define MAX_POWER 16
 #define STEP_IN_SD 0.6 /* at which a normal density passes the trapezoid rule's check */
 #define EACH(v) for (int v = 0; v < vectors; v++)
 
@@ -59,28 +57,20 @@ INLINE void take_growth(const Work *w, Py_ssize_t g, int vectors, const vec *poi
 INLINE void log_density(const Work *w, Py_ssize_t g, int vectors, const vec *points,
                         const vec *growth, vec *restrict density) {
     double scale = w->scale[g], linear = w->total[g] * scale - w->slope[g];
-    vec product[WIDE]; /* of (1 + odds)^size over small cells, which then share a logarithm */
+    vec product[WIDE]; /* of 1 + odds over cells of one trial, which then share a logarithm */
     int multiplying = w->binomial && !w->cumulant, multiplied = 0;
     EACH(v) {
         density[v] = points[v] * (linear - w->curvature[g] / 2 * points[v]);
         product[v] = (vec){0} + 1.0;
     }
     for (int32_t c = w->cells.start[g]; c < w->cells.start[g + 1]; c++) {
-        double size = w->size[c], base = w->expected[c];
-        int power = multiplying && size <= MAX_POWER ? (int)size : 0;
-        if (power < 1 || power != size || !(base * growth[vectors - 1][LANES - 1] < MAX_FACTOR)) {
-            EACH(v) density[v] -= size * cumulant_of(w, base * growth[v]);
+        if (!multiplying || w->size[c] != 1) {
+            EACH(v) density[v] -= w->size[c] * cumulant_of(w, w->expected[c] * growth[v]);
             continue;
         }
         if (product[vectors - 1][LANES - 1] > MAX_PRODUCT)
             EACH(v) density[v] -= log_of(product[v]), product[v] = (vec){0} + 1.0;
-        vec factor[WIDE];
-        EACH(v) factor[v] = 1.0 + base * growth[v];
-        for (; power > 1; power /= 2) {
-            if (power % 2) EACH(v) product[v] *= factor[v];
-            EACH(v) factor[v] *= factor[v];
-        }
-        EACH(v) product[v] *= factor[v];
+        EACH(v) product[v] *= 1.0 + w->expected[c] * growth[v];
         multiplied = 1;
     }
     if (multiplied) EACH(v) density[v] -= log_of(product[v]);

@@ -254,8 +254,8 @@ class SparkTally(SparkFrame):
     @cached_property
     def _sizes(self) -> tuple[int, int]:
         with input_errors():
-            rows, size = self._packed.agg(F.sum("rows"), F.sum("bytes")).collect()[0]
-        return rows or 0, size or 0
+            tables = self._packed.select("rows", "bytes").collect()  # few; `agg` would add a stage
+        return sum(rows for rows, _ in tables), sum(size for _, size in tables)
 
 
 def keep(df: DataFrame) -> DataFrame:
