@@ -67,7 +67,7 @@ test-spark35: java  ## the Spark tests on the oldest supported Spark
 reproduce: java  ## the papers' tables and figures: writes docs/reproduction.md
 	$(BIN)/python -m benchmarks.reproduce $(ARGS)
 
-bench: java  ## all timings; ARGS names sections, as in make bench ARGS='peers plans'
+bench: java  ## all timings; ARGS names sections, as in make bench ARGS='targets plans'
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[bench]'
 	$(BIN)/python -m benchmarks.run $(ARGS)
 

@@ -13,6 +13,7 @@ import pyarrow.dataset as ds
 from benchmarks.processes import ROOT, mlh
 from mlh_spark.formula import parse_formula
 
+KEYS = ["page1", "ad1", "page2", "ad2", "page3", "ad3"]  # of the pyramid
 KINDS = {
     "pyramid": [],
     "hot": ["--hot-share", "0.7"],

@@ -19,8 +19,10 @@ from mlh_spark.core.families import FAMILIES
 from mlh_spark.core.propagation import MomentMatched
 from mlh_spark.core.sweep import Point
 from mlh_spark.core.tree import Groups, Level, Tree
+from mlh_spark.formula import packing
 from mlh_spark.synthetic.content_match import ImpressionLog
 from mlh_spark.synthetic.deep_sparse import DeepSparseLog
+from tests.crossed_support import crossed_rows
 from tests.support import estimates, formula, ragged
 
 MODULES = [source.stem for source in Path(loader.__file__).parent.glob("*.c")]
@@ -111,3 +113,15 @@ def test_the_totals_of_sweeps_on_random_trees(seed, depth, columns, observed):
         plain = totals()
     for name, expected in vars(plain).items():
         np.testing.assert_allclose(getattr(fast, name), expected, 1e-6, 1e-7, err_msg=name)
+
+
+@pytest.mark.parametrize("solver", ["exact", "iterative"])
+def test_a_crossed_fit_with_a_coded_factor(solver):
+    rows = crossed_rows(0, "binomial")
+    rows["region"] = np.random.default_rng(0).integers(18, size=len(rows))
+    text = "cbind(y, n - y) ~ x + C(region) + (1 | a/b) + (1 | c) + (1 | d/e)"
+    fast = mlh.fit(rows, text, solver=solver)
+    with numpy_only(), mock.patch.object(packing, "FEWEST_COLUMNS", 10**6):
+        plain = mlh.fit(rows, text, solver=solver)
+    np.testing.assert_allclose(estimates(fast), estimates(plain), rtol=1e-3, atol=1e-3)
+    np.testing.assert_allclose(fast.predict(rows).prediction, plain.predict(rows).prediction, 1e-3)
