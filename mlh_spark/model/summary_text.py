@@ -77,6 +77,8 @@ def _facts(summary: Mapping[str, Any], link: str) -> list[tuple[str, str]]:
         ("Family", f"{summary['family']} ({link} link)"),
         ("Rows", f"{summary['rows']:,}  ({where}; {state})"),
     ]
+    if (trees := _tree_count(summary)) > 1:
+        facts.append(("Solver", f"{summary['solver']}, for {trees} crossed trees"))
     if summary.get("shape") is not None:
         facts.append(("Shape", format_value(summary["shape"])))
     if (test := summary["dispersion"]) and test["ratio"] is not None:
@@ -97,6 +99,10 @@ def _facts(summary: Mapping[str, Any], link: str) -> list[tuple[str, str]]:
     return facts
 
 
+def _tree_count(summary: Mapping[str, Any]) -> int:
+    return len({level["tree"] for level in summary["levels"]})
+
+
 def _tables(summary: Mapping[str, Any]) -> list[SummaryTable]:
     return [_random_effects(summary), *([_fixed_effects(summary)] if summary["fixed"] else [])]
 
@@ -110,6 +116,7 @@ def _random_effects(summary: Mapping[str, Any]) -> SummaryTable:
     }
     header = ["Level", "Term", "Nodes", "Variance", "Std.Dev.", *extra.values(), "ICC", "Corr"]
     rows: list[list[object]] = []
+    trees: list[object] = []
     for level in summary["levels"]:
         for place, (term, sd) in enumerate(zip(level["terms"], level["sd"], strict=True)):
             name, nodes, icc = (level["name"], level["nodes"], f"{level['icc']:.3f}")
@@ -118,10 +125,17 @@ def _random_effects(summary: Mapping[str, Any]) -> SummaryTable:
             correlations = " ".join(f"{r:5.2f}" for r in level["correlation"][place][:place])
             more = [_short(key, level[key][place]) for key in extra]
             rows.append([name, term, nodes, sd**2, sd, *more, icc, correlations])
+            trees.append("" if place else str(level["tree"]))
     if (sd := summary["residual_sd"]) is not None:
         rows.append(["Residual", "", "", sd**2, sd, *[""] * (len(extra) + 2)])
+        trees.append("")
+    crossed = _tree_count(summary) > 1
+    if crossed:
+        header = ["Tree", *header]
+        rows = [[tree, *row] for tree, row in zip(trees, rows, strict=True)]
     width = len(header) - (not any(row[-1] for row in rows))
-    return SummaryTable("Random effects", header[:width], [row[:width] for row in rows], 2)
+    rows = [row[:width] for row in rows]
+    return SummaryTable("Random effects", header[:width], rows, 2 + crossed)
 
 
 def _fixed_effects(summary: Mapping[str, Any]) -> SummaryTable:
