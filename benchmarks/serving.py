@@ -36,7 +36,7 @@ def serving(bench: Bench, scale: float = 1) -> None:
     rows = day.take(np.random.default_rng(0).integers(len(day), size=ROWS)).to_pylist()
     batches = [rows[start : start + BATCH] for start in range(0, ROWS, BATCH)]
     scorer, keys = model.scorer(), itemgetter(*workloads.KEYS)
-    cells = pd.read_parquet(workloads.cells(log)[0].with_suffix(".parquet"))
+    cells = pd.read_parquet(f"{workloads.cells(log)[0]}.parquet")
     leaves = model.effects()[workloads.KEYS].dropna()
     known = dict.fromkeys(leaves.itertuples(index=False, name=None), 0.0)
     calls: dict[str, Calls] = {

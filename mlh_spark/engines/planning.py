@@ -53,7 +53,7 @@ def planned(
 
             result = Planned(*plan_on_spark(tally, spec, method, plan, seed, trees))
         try:
-            yield result._replace(tally=tally)
+            yield result._replace(tally=result.tally or tally)
         finally:
             result.forest.release()
     finally:

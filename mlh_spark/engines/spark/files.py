@@ -12,7 +12,7 @@ from mlh_spark.encoding.frame import COUNT
 from mlh_spark.engines.local.frame import LocalFrame
 from mlh_spark.engines.spark import bridge
 from mlh_spark.engines.spark.arrow_scan import ArrowFiles, ArrowScan, scannable
-from mlh_spark.engines.spark.arrow_tally import count_files, same_on_spark, suits
+from mlh_spark.engines.spark.arrow_tally import count_files, row_count, same_on_spark, suits
 from mlh_spark.engines.spark.errors import input_errors
 from mlh_spark.engines.spark.frame import SparkFrame, SparkTally
 from mlh_spark.engines.spark.scan_parquet import scan_parquet
@@ -89,7 +89,10 @@ class SparkFiles(SparkFrame):
         if COUNT in self._files.inspection.schema.names or not suits(
             self._spark, self._files, fields
         ):
-            return super().tally(names)
+            tally, parts = super().tally(names), self._files.inspection.parts
+            if isinstance(tally, SparkTally) and all(isinstance(p.layout, Parquet) for p in parts):
+                tally.input_rows = sum(map(row_count, parts))
+            return tally
         columns = bridge.spark_schema(fields.append(pa.field(COUNT, pa.int64())), T.StructType())
         return SparkTally(count_files(self._spark, self._files, fields), columns, self)
 

@@ -32,6 +32,9 @@ from mlh_spark.io.store import LocalStore, Store, is_remote
 T = TypeVar("T")
 Reader = tuple[DataFrame, Callable[[Batches], Iterator[pa.Table]]]
 
+RECOUNT_ROWS = 1 << 24  # so few that counting them twice costs seconds
+ROW_BYTES = 256  # of a row of counts that is fetched before its size is known
+
 
 class SparkFrame:
     """Implements `Frame` on a classic or Connect DataFrame, `df`."""
@@ -218,11 +221,15 @@ class SparkTally(SparkFrame):
         """`packed` comes from `pack_tables`, and holds tables with these columns."""
         super().__init__(packed, origin.conventions, origin.notes, origin)
         self._packed, self._columns = keep(packed), columns
+        self.counts: DataFrame | None = None  # Spark's own `groupBy`, if that made the tables
+        self.input_rows: int | None = None  # if they are known without a pass
 
     @staticmethod
     def of_counts(counts: DataFrame, origin: SparkFrame) -> "SparkTally":
         tables = partial(bridge.tables_of, schema=bridge.arrow_schema(counts.schema))
-        return SparkTally(pack_tables(counts, tables), counts.schema, origin)
+        tally = SparkTally(pack_tables(counts, tables), counts.schema, origin)
+        tally.counts = counts
+        return tally
 
     @cached_property
     def df(self) -> DataFrame:
@@ -244,6 +251,25 @@ class SparkTally(SparkFrame):
             return None
         packed = bridge.to_table(self._packed.select("content"))
         return concatenate(list(unpack_tables(iter(packed.to_batches()))), self.schema)
+
+    def fetch(self, max_bytes: int) -> pa.Table | None:
+        """`collect`, for a caller that then has no more use for this frame on Spark.
+
+        A small input's counts come straight to the driver, with no cache and no Python worker. The
+        query itself limits their number and their width; past either, they are counted again.
+        """
+        small = self.input_rows is not None and self.input_rows <= RECOUNT_ROWS
+        if self.counts is None or not small or not hasattr(DataFrame, "toArrow"):
+            return self.collect(max_bytes)
+        most = int(min(max_bytes, result_limit(self.spark), 2**38) // ROW_BYTES)
+        names = bridge.positions(len(self.schema))
+        narrow = sum(map(_bytes, names, self.schema.types), F.lit(0.0)) <= ROW_BYTES
+        rows = bridge.by_position(self.counts).select(*(F.when(narrow, F.col(n)) for n in names))
+        table = bridge.to_table(rows.limit(most + 1)).rename_columns(self.schema.names)
+        if len(table) > most or table[COUNT].null_count:
+            return self.collect(max_bytes)
+        columns = [c.dictionary_encode() if c.type == pa.string() else c for c in table.columns]
+        return pa.table(columns, names=table.column_names).combine_chunks()
 
     def release(self) -> None:
         self._packed.unpersist()

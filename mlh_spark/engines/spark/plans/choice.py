@@ -20,7 +20,7 @@ from mlh_spark.engines.local.forest import forest_in_memory
 from mlh_spark.engines.local.frame import LocalFrame
 from mlh_spark.engines.spark.budgets import DRIVER, TASK, budget, megabytes
 from mlh_spark.engines.spark.executors import check_executors
-from mlh_spark.engines.spark.frame import SparkFrame
+from mlh_spark.engines.spark.frame import SparkFrame, SparkTally
 from mlh_spark.engines.spark.plans.coarse import assigned, unpack
 from mlh_spark.engines.spark.plans.crossed import OtherPaths, SparkCrossedForest, check_other_trees
 from mlh_spark.engines.spark.plans.levels import LevelsForest
@@ -36,7 +36,7 @@ log = logging.getLogger(__name__)
 
 LEAST_TASK_BYTES = 1 << 10
 
-Choice = tuple[Prepared, Plan, str, Callable[[], Cells] | None]
+Choice = tuple[Prepared, Plan, str, Callable[[], Cells] | None, Frame]
 """The fields of `Planned`."""
 
 
@@ -57,7 +57,8 @@ def plan_on_spark(
     assert isinstance(tally, SparkFrame)
     check_executors(tally.spark)
     driver, task = budget(tally.spark, DRIVER), budget(tally.spark, TASK)
-    table = tally.collect(driver) if wanted in ("auto", "driver") else None
+    fetch = tally.fetch if isinstance(tally, SparkTally) else tally.collect
+    table = fetch(driver) if wanted in ("auto", "driver") else None
     nearest: Frame = tally if table is None else LocalFrame.of(table, tally.conventions)
     prepared = prepare(nearest, spec, trees)
     crossed = prepared.encoding.crossed
@@ -71,7 +72,7 @@ def plan_on_spark(
 
     def in_memory(cells: Cells) -> Choice:
         task_cells = (lambda: cells) if cells.nbytes <= task else None
-        return prepared, forest_in_memory(cells, prepared), "driver", task_cells
+        return prepared, forest_in_memory(cells, prepared), "driver", task_cells, nearest
 
     if table is not None and (total := cells_bytes(prepared, len(table))) <= driver:
         _choose(wanted, method, spec, total, 0, driver, task)
@@ -111,7 +112,7 @@ def plan_on_spark(
     else:
         spread = min(-(-largest // task), buckets)
         forest = LevelsForest(source, collapse, coordinates, sizes.no_cells, buckets, spread)
-    return prepared, forest, plan, task_cells
+    return prepared, forest, plan, task_cells, tally
 
 
 def _sizes(collapse: Collapse, width: int, table: pa.Table) -> Sizes:
