@@ -7,17 +7,20 @@ import pandas as pd
 import pyarrow as pa
 
 import mlh_spark
-from benchmarks import workloads
 from benchmarks.bench import Bench, table
 from benchmarks.held_out import log_loss, model_loss
 from benchmarks.processes import Contender
 from benchmarks.targets import compare
+from mlh_spark.engines.local.threads import usable_cores
 from mlh_spark.synthetic.audience import AudienceLog
 
 SEEDS = 20
 MANY_NODES = 1_000
 FIXED = "click ~ C(position) + "
-PYRAMID, SIDES = "(1 | page1:ad1/page2:ad2/page3:ad3)", "(1 | page1/page2/page3) + (1 | ad1/ad2/ad3)"
+PYRAMID, SIDES = (
+    "(1 | page1:ad1/page2:ad2/page3:ad3)",
+    "(1 | page1/page2/page3) + (1 | ad1/ad2/ad3)",
+)
 CHOICES = {
     "audience": {
         "users alone": "(1 | user)",
@@ -39,7 +42,9 @@ def calibration(bench: Bench) -> None:
         print(f"{log.name}: predicted ÷ true is {ratio:.4f}; the intervals hold {covered:.2%}.\n")
         bench.at_least(f"{log.name}: converged", fit.result["converged"], 1)
         bench.at_most(f"{log.name}: predicted ÷ true, from 1", abs(ratio - 1), 0.02)
-        bench.at_most(f"{log.name}: the 95% intervals' coverage, from 0.95", abs(covered - 0.95), 0.02)
+        bench.at_most(
+            f"{log.name}: the 95% intervals' coverage, from 0.95", abs(covered - 0.95), 0.02
+        )
 
 
 def recovery(bench: Bench) -> None:
@@ -47,7 +52,7 @@ def recovery(bench: Bench) -> None:
     summaries = []
     for seed in range(SEEDS):
         log = AudienceLog(0.1 * bench.size, seed)
-        rows = pa.concat_tables(day.rows for day in log.days() if day.part == "train")
+        rows = pa.concat_tables(rows for part, _, rows in log.days() if part == "train")
         summaries.append(mlh_spark.fit(rows, log.truth()["formula"]).summary())
     sds = np.array([[level["sd"][0] for level in each["levels"]] for each in summaries])
     errors, lines = sds.std(axis=0, ddof=1) / np.sqrt(SEEDS), []
@@ -83,7 +88,7 @@ def crossed_sizing(bench: Bench) -> None:
     bench.at_most("audience: largest difference of subtrees from the local engine", gap, 1e-3)
     (small,) = bench.race(bench.fit("subtrees", logs[1]))
     passes = [_passes(fit.out) for fit in (small, large)]
-    cores, rows = workloads.CORES, large.result["rows"] - small.result["rows"]
+    cores, rows = usable_cores(), large.result["rows"] - small.result["rows"]
     row = cores * (large.seconds - small.seconds * passes[1] / passes[0]) / rows
     print(
         f"Scale 0.1 takes {small.seconds:.0f} s and {passes[0]} passes, and scale 1 {passes[1]} "

@@ -20,6 +20,7 @@ from benchmarks import workloads
 from benchmarks.bench import FLOOR, TIMINGS, Bench, table, times
 from benchmarks.bootstrap import correction
 from benchmarks.cluster import standalone_cluster, submit_settings
+from benchmarks.crossed import CROSSED
 from benchmarks.encoder import encoder
 from benchmarks.held_out import model_loss, peer_loss
 from benchmarks.processes import ROOT, Contender, has_r_package, mlh, submit
@@ -151,6 +152,7 @@ def cluster(bench: Bench) -> None:
 
 ORDER = (
     *TARGETS,
+    *CROSSED,
     scoring,
     plans,
     peers,

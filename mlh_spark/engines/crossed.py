@@ -22,18 +22,17 @@ from mlh_spark.engines.subtrees import cut_at_top_level
 from mlh_spark.formula.hierarchy import Hierarchy
 from mlh_spark.model.nodes import crossed_node_table
 
-LEAST_SHARD_CELLS = 40_000
+SHARD_CELLS = 120_000
+HALVED_FROM = 30_000  # cells, so that a second core has work
 CELLS_PER_NODE = 6  # of the other trees, in a shard: each shard fills vectors over all those nodes
 
 MainTable = Callable[[CrossedShard, ShardState, MainNodes], pa.Table]
 
 
-def cut_into_shards(
-    cells: Cells, others: OtherTrees, least: int = LEAST_SHARD_CELLS
-) -> list[slice]:
+def cut_into_shards(cells: Cells, others: OtherTrees, threads: bool = True) -> list[slice]:
     """A power of two of them, so that they share out evenly. The number of cores has no part."""
-    size = max(least, CELLS_PER_NODE * len(others.named.nodes))
-    count = 2 ** max(round(np.log2(len(cells) / size)), 0)
+    size = max(SHARD_CELLS * (1 if threads else 4), CELLS_PER_NODE * len(others.named.nodes))
+    count = 2 ** max(round(np.log2(len(cells) / size)), int(threads and len(cells) > HALVED_FROM))
     return cut_at_top_level(cells, others.coordinates.trees[cells.main][1], count)
 
 

@@ -1,10 +1,8 @@
 """Conjugate gradients for (K⁻¹ + C) x = b, in several columns at once.
 
 K is the prior covariance of the other trees' effects, and C their precision from the data once the
-main tree is integrated out. The preconditioner is (K⁻¹ + H)⁻¹: each tree's own smoother, with the
-precisions H that belief propagation gives it. K is never inverted, so a variance may be 0: for a
-preconditioned residual z of r, K⁻¹z = r − Hz. SciPy's `cg` can neither do that nor take columns
-together.
+main tree is integrated out. K is never inverted, so a variance may be 0: the preconditioner gives
+K⁻¹z with each z. SciPy's `cg` can neither do that nor take columns together.
 """
 
 from collections.abc import Callable
@@ -13,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mlh_spark.core.crossed.columns import combine, dots, part
-from mlh_spark.core.crossed.nodes import NodeFilter
+from mlh_spark.core.crossed.preconditioner import Preconditioner
 
 MAX_ITERATIONS = 500
 LANES = 4  # columns take no longer in runs of this many than in fewer
@@ -39,7 +37,7 @@ class ConjugateGradients:
     def solve(
         self,
         operator: Callable[[np.ndarray], np.ndarray],
-        preconditioner: NodeFilter,
+        preconditioner: Preconditioner,
         state: Iterate,
         allowed: np.ndarray,
     ) -> np.ndarray:
@@ -87,11 +85,11 @@ def padded(columns: int) -> int:
 
 
 def _preconditioned(
-    preconditioner: NodeFilter, residual: np.ndarray
+    preconditioner: Preconditioner, residual: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """z, K⁻¹z and r'z."""
-    z, _ = preconditioner.smoother(residual.copy())
-    return z, residual - preconditioner.weighted(z), np.maximum(dots(residual, z), 0)
+    z, dual = preconditioner(residual)
+    return z, dual, np.maximum(dots(residual, z), 0)
 
 
 def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:

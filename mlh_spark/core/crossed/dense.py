@@ -5,7 +5,7 @@ root of their prior covariance, their posterior covariance is Σ = G (I + G S G)
 inverts a variance, so 0 is an ordinary value.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Collection
 from functools import cached_property
 from typing import NamedTuple
 
@@ -29,10 +29,11 @@ class StepLevel(NamedTuple):
 class Steps:
     """The coordinates b: each node's step from its parent, in the directions of its level."""
 
-    def __init__(self, nodes: NodeTrees, point: Point) -> None:
+    def __init__(self, nodes: NodeTrees, point: Point, only: Collection[int] | None = None) -> None:
+        """Of all the levels, or `only` of those with these numbers."""
         self.nodes, self.terms, self.count = nodes, len(point.gammas[0]), 0
         self.levels: list[StepLevel] = []
-        for number, span in nodes.levels:
+        for number, span in (one for one in nodes.levels if only is None or one.number in only):
             basis = point.bases[number]
             sizes, axes = np.linalg.eigh(np.einsum("aij,akj->ik", basis, basis))
             if (frame := axes[:, sizes > 1e-12]).size:
@@ -60,11 +61,13 @@ class Steps:
             pulls[steps] = _each(frame.T, summed[span].reshape(-1, own.shape[2]))
         return pulls
 
-    def blocks(self) -> Iterator[tuple[slice, np.ndarray]]:
-        """The columns of W, a few at a time."""
+    def projected(self, operator: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """W'AW for a symmetric operator A on the nodes, a few columns at a time."""
+        matrix = np.empty((self.count, self.count))
         for start in range(0, self.count, BLOCK):
-            chosen = slice(start, min(start + BLOCK, self.count))
-            yield chosen, self.effects(np.eye(self.count, chosen.stop - start, -start))
+            columns = np.eye(self.count, min(BLOCK, self.count - start), -start)
+            matrix[start : start + BLOCK] = self.pulls(operator(self.effects(columns))).T
+        return matrix
 
 
 class DenseSolution:

@@ -10,9 +10,13 @@ import numpy as np
 
 from mlh_spark.core.crossed.columns import cross, part
 from mlh_spark.core.crossed.conjugate_gradients import ConjugateGradients, Iterate
-from mlh_spark.core.crossed.nodes import NodeFilter
+from mlh_spark.core.crossed.dense import Steps
+from mlh_spark.core.crossed.nodes import NodeFilter, NodeTrees
+from mlh_spark.core.crossed.preconditioner import CoarseSpace, coarse_steps, preconditioner
 from mlh_spark.core.crossed.shard import StartSums
+from mlh_spark.core.sweep import Point
 
+SLOW = 14  # iterations of one solve, from which a coarse space pays
 PROBE_TOLERANCE = 0.1  # of a probe's solve, in standard errors; its own randomness is about 1
 
 
@@ -56,6 +60,15 @@ class IterativeSolver:
         self.operator, self.gradients = operator, ConjugateGradients()
         #: β, and K⁻¹x + Hx at the last solution: what the data said about each node
         self.evidence: tuple[np.ndarray, np.ndarray] | None = None
+        self.coarse: CoarseSpace | None = None
+        self._slow = False  # whether the last solve was
+
+    def forget(self) -> None:
+        self.evidence, self.coarse, self._slow = None, None, False
+
+    def wanted_steps(self, nodes: NodeTrees, point: Point) -> Steps | None:
+        """A coarse space whose precision the next sweep should find, after a slow solve."""
+        return coarse_steps(nodes, point) if self._slow else None
 
     def first_guess(self, before: NodeFilter, truth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """x and K⁻¹x, by smoothing the last solution's evidence at the new parameters.
@@ -80,7 +93,9 @@ class IterativeSolver:
         tolerances: Tolerances,
     ) -> tuple[Means, ProbeResults | None]:
         state = Iterate(*guess, sums.pulls - sums.explained - guess[1])
+        before = self.gradients.iterations
         gram, error = self._converge(state, sums, believed, tolerances)
+        self._slow = self.gradients.iterations - before > SLOW
         evidence = state.dual + state.residual + believed.weighted(state.x)
         self._keep(believed.point.beta, evidence - believed.weighted(truth))
         _, residual = believed.smoother(evidence)
@@ -103,12 +118,13 @@ class IterativeSolver:
         first_x, first_residual = part(state.x, data), part(state.residual, data)
         first = sums.gram - cross(sums.pulls[..., data], first_x) - cross(first_x, first_residual)
         gram, error, allowed = first, 0.0, np.full(state.x.shape[2], np.inf)
+        smooth = preconditioner(believed, self.coarse)
         while np.isfinite(gram).all():  # the limits follow the solution, so check them again
             unit, limits = tolerances.limits(gram, len(allowed))
             if not (allowed >= 2 * limits).any():
                 break
             allowed = limits
-            error = self.gradients.solve(self.operator, believed, state, allowed)[0] / unit
+            error = self.gradients.solve(self.operator, smooth, state, allowed)[0] / unit
             change = part(state.x, data) - first_x
             gram = first - cross(first_residual, change) - cross(change, state.residual[..., data])
         return (gram + gram.T) / 2, error

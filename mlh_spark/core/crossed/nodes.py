@@ -53,6 +53,12 @@ class NodeTrees:
         spans = [level.span for level in self.levels]
         return Smoother(self.parent, spans, zeros + np.eye(terms), zeros, zeros)(values)[1]
 
+    def own_parts(self, sums: np.ndarray) -> np.ndarray:
+        """Undo `subtree_sums`, in place, for sums that are 0 at most nodes."""
+        used = np.flatnonzero(sums.any(axis=(1, 2)))
+        np.subtract.at(sums, self.parent[used], sums[used])
+        return sums
+
     def level_sums(self, stack: np.ndarray, point: Point) -> np.ndarray:
         """(levels, q, q) a (q, q, n) stack added up by level, for all the model's levels."""
         sums = np.zeros((len(point.gammas), *stack.shape[:2]))

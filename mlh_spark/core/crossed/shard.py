@@ -78,7 +78,7 @@ class SweepStart(NamedTuple):
     covariance: np.ndarray | None  # (q, q, n) of the other trees' nodes, by belief propagation
     x: np.ndarray  # (n, q, 1 + p + probes) a first guess; for a probe, less its true effects
     probes: Probes | None
-    steps: Steps | None  # for the exact solver
+    steps: Steps | None  # of the exact solver, or of a coarse space
 
 
 @dataclass(frozen=True)
@@ -89,7 +89,7 @@ class StartSums(_Additive):
     alone: np.ndarray  # (n, q, q) of h
     pulls: np.ndarray  # (n, q, 1 + p + probes) of the shifts, and of each probe's √h ε
     explained: np.ndarray  # (n, q, 1 + p + probes) of h u, at the first guess
-    dense: np.ndarray | None  # S of the exact solver
+    dense: np.ndarray | None  # S of the `steps`
     gram: np.ndarray  # the sites' own, less what the main tree explains at the first guess
     log_determinant: float  # of the main tree given the others
 
@@ -146,11 +146,7 @@ def begin_sweep(
         pulls = np.concatenate([pulls, noise], axis=2)
         explained = np.concatenate([explained, incidence.at_others(h, guess, error)], axis=2)
 
-    dense = None
-    if steps is not None:
-        dense = np.empty((steps.count, steps.count))
-        for chosen, columns in steps.blocks():
-            dense[chosen] = steps.pulls(coupling.product(columns)).T
+    dense = steps.projected(coupling.product) if steps else None
     move, gram = old.move if old else None, sites.gram - cross(own, mean)
     state = ShardState(
         sites, beliefs, coupling, own, alone.precision, probe_residual, marginal, move

@@ -33,6 +33,7 @@ from mlh_spark.core.crossed.nodes import (
     parameters_of,
     traces,
 )
+from mlh_spark.core.crossed.preconditioner import CoarseSpace
 from mlh_spark.core.crossed.probes import Probes, ProbeSquares
 from mlh_spark.core.crossed.shard import (
     CrossedShard,
@@ -106,7 +107,7 @@ class CrossedSolver(SiteIteration):
     def converge_sites(self, request: SweepRequest) -> SweepTotals:
         tolerance, rule, error = max(request.tolerance, TIGHTEST), request.rule, STEERING_ERROR
         if reported := request.point.all_columns or getattr(rule, "observed_information", False):
-            error = float(np.clip(tolerance**2 / 100, REPORTED_ERROR, STEERING_ERROR))
+            error = float(np.clip(tolerance**2 / 4, REPORTED_ERROR, STEERING_ERROR))
         noise = self._noise if isinstance(rule, Exact) else None
         self._tolerances, self._at_rest = Tolerances(tolerance, error, noise), None
         with np.errstate(all="ignore"):  # a wild trial point gives NaN, and the search steps back
@@ -128,12 +129,14 @@ class CrossedSolver(SiteIteration):
 
     def sweep(self, point: Point, update: SiteUpdate | None, cold: bool) -> SweepTotals:
         if cold:
-            self._precision = self.iterative.evidence = None
+            self._precision = None
+            self.iterative.forget()
         self.sweeps, self._solution = self.sweeps + 1, None
         accuracy = self.accuracy if np.any(point.gammas) else Accuracy.ROUGH  # exact at Γ = 0
         # A sweep without an update only brings the marginals to a new point.
         probes = self.probes if accuracy is Accuracy.PROBED and update else None
-        steps = Steps(self.nodes, point) if accuracy is Accuracy.EXACT else None
+        exact = accuracy is Accuracy.EXACT
+        steps = (Steps if exact else self.iterative.wanted_steps)(self.nodes, point)
         truth = np.zeros((len(self.nodes), len(point.gammas[0]), 1 + len(point.beta)))
         if probes:
             truth = np.concatenate([truth, probes.effects(self.nodes, self._keys, point)], axis=2)
@@ -142,16 +145,18 @@ class CrossedSolver(SiteIteration):
         if self._precision is not None:
             before = NodeFilter(self.nodes, self._precision, point)
             covariance = before.covariance
-            guess = guess if steps else self.iterative.first_guess(before, truth)
+            guess = guess if exact else self.iterative.first_guess(before, truth)
         start = SweepStart(point, update, covariance, guess[0] - truth, probes, steps)
         size = 3 * truth.nbytes + (8 * steps.count**2 if steps else 0)
         first = self.shards.visit(partial(begin_sweep, start), size, cold)
 
         believed = NodeFilter(self.nodes, first.precision, point)
-        if steps:
+        if steps and exact:
             self._solution = means, dense = _solve_densely(steps, first, point)
             spread: np.ndarray | None = dense.spread
         else:
+            if steps and first.dense is not None:
+                self.iterative.coarse = CoarseSpace(steps, first.dense)
             solved = self.iterative.solve(guess, truth, first, believed, self._tolerances)
             self._solution = means, probed = solved
             spread = probed.errors if probed else None

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from mlh_spark.api.problem import problem_for
 from mlh_spark.core.convergence import SweepRequest
-from mlh_spark.core.crossed import columns, incidence
+from mlh_spark.core.crossed import columns, incidence, iterative, preconditioner
 from mlh_spark.core.crossed.probes import Probes
 from mlh_spark.core.crossed.solver import Accuracy
 from mlh_spark.core.sites import Exact
@@ -36,7 +36,7 @@ class Expected(NamedTuple):
     trace: np.ndarray
 
 
-def sweep(seed, terms, missing, accuracy, probes=16):
+def sweep(seed, terms, missing, accuracy, probes=16, again=False):
     """The solver's totals at random parameters, some of them 0, and what they should be."""
     rows, rng = crossed_rows(seed, missing=missing), np.random.default_rng(seed)
     frame, method = open_frame(rows), find_method("ml", "gaussian")
@@ -51,6 +51,8 @@ def sweep(seed, terms, missing, accuracy, probes=16):
         ]
         theta, beta = layout.theta([f @ f.T for f in factors]), rng.normal(size=2)
         solver.accuracy, solver.probes = accuracy, Probes(probes, seed)
+        if again:  # start from another point
+            data.forest.converge_sites(SweepRequest(layout.point(beta, theta / 2), Exact()))
         request = SweepRequest(layout.point(beta, theta, True), Exact(), 1e-7)
         totals = [data.forest.converge_sites(request) for _ in range(1 + (probes > 16) * 2)][-1]
         totals.gram[0, 0] += data.forest.statistics.scatter
@@ -99,10 +101,24 @@ def test_the_iterative_solver_gives_the_means_and_unbiased_traces(seed, terms, m
 
 
 @pytest.mark.parametrize("terms", TERMS)
+@pytest.mark.parametrize("room", [9, 800])
+def test_a_coarse_space_changes_only_the_iterations(terms, room, monkeypatch):
+    monkeypatch.setattr(preconditioner, "MAX_COARSE", room)
+    found = []
+    for slow in (10**6, 0):
+        monkeypatch.setattr(iterative, "SLOW", slow)
+        totals, expected, solver = sweep(5, terms, 0.2, Accuracy.ROUGH, again=True)
+        np.testing.assert_allclose(totals.gram, expected.gram, rtol=1e-5, atol=1e-5)
+        np.testing.assert_allclose(totals.squares[:, 0, 0], expected.squares[:, 0, 0], 1e-5, 1e-5)
+        found.append(solver.passes)
+    assert solver.iterative.coarse and (room < 800 or found[1] < found[0])
+
+
+@pytest.mark.parametrize("terms", TERMS)
 @pytest.mark.parametrize("accuracy", [Accuracy.EXACT, Accuracy.PROBED])
 def test_neither_the_compiled_code_nor_the_shards_change_a_number(terms, accuracy, monkeypatch):
     first = sweep(3, terms, 0.2, accuracy)[0]
-    monkeypatch.setattr(crossed.cut_into_shards, "__defaults__", (40,))
+    monkeypatch.setattr(crossed, "SHARD_CELLS", 40)
     monkeypatch.setattr(crossed, "CELLS_PER_NODE", 0)
     for module in (columns, incidence):
         monkeypatch.setattr(module, "compiled", lambda name: None)

@@ -42,7 +42,6 @@ from mlh_spark.formula.hierarchy import Hierarchy
 
 T = TypeVar("T")
 
-SHARD_CELLS = 400_000  # a task works alone, so only the size of a row limits it
 _COLUMNS = ("content", "state", "coupling", "result")  # a task's last row has only its result
 _STATES = ", ".join(f"{name} binary" for name in _COLUMNS)
 
@@ -137,7 +136,7 @@ class SparkCrossedForest(CrossedForest):
     ) -> None:
         def build(bucket: int, cells: Cells) -> Iterator[Message]:
             parts = []
-            for span in cut_into_shards(cells, others, SHARD_CELLS):
+            for span in cut_into_shards(cells, others, threads=False):
                 shard, main, totals = crossed_shard(cells.take(span), others)
                 parts.append(totals)
                 yield Message(bucket, "shard", (shard, main))
