@@ -4,17 +4,17 @@ VENV ?= .venv
 OLD_VENV ?= .venv-spark35
 BIN = $(abspath $(VENV))/bin
 DEMO = build/demo
-FORMULA = click ~ C(position) + (1 | page1:ad1/page2:ad2/page3:ad3)
+FORMULA = click ~ C(position) + (1 | user) + (1 | site/page) + (1 | advertiser/campaign/ad)
 SUBMIT = $(BIN)/spark-submit --master 'local[*]' --driver-memory 2g --conf spark.ui.enabled=false
 
 export PATH := $(BIN):$(PATH)
 export SPARK_LOCAL_IP = 127.0.0.1
 
 .PHONY: demo setup java test lint test-slow test-install test-cluster test-connect test-spark35 \
-	test-storage reproduce bench clean
+	test-storage docs reproduce bench clean
 
-demo: java  ## train on a synthetic log in local Spark, then score and judge the next day
-	$(BIN)/mlh simulate $(DEMO)/log --scale 0.05 --overwrite --quiet
+demo: java  ## train a crossed model on a synthetic log in local Spark, then score and judge the next day
+	$(BIN)/mlh simulate $(DEMO)/log --log audience --scale 0.05 --overwrite --quiet
 	$(SUBMIT) jobs/train.py $(DEMO)/log/train --formula '$(FORMULA)' --out $(DEMO)/model --overwrite
 	$(SUBMIT) jobs/score.py $(DEMO)/model $(DEMO)/log/test --out $(DEMO)/scores.csv --overwrite
 	$(BIN)/mlh evaluate $(DEMO)/model $(DEMO)/log/test --quiet
@@ -63,6 +63,9 @@ test-spark35: java  ## the Spark tests on the oldest supported Spark
 	$(OLD_VENV)/bin/python -m pip install --quiet --constraint $(OLD_VENV)/constraints.txt \
 		--editable '.[dev]' 'pyspark==3.5.*'
 	PATH="$(abspath $(OLD_VENV))/bin:$$PATH" $(OLD_VENV)/bin/pytest -m 'spark and not slow' $(ARGS)
+
+docs: setup  ## writes docs/api.md from the docstrings
+	$(BIN)/python docs/make_api.py
 
 reproduce: java  ## the papers' tables and figures: writes docs/reproduction.md
 	$(BIN)/python -m benchmarks.reproduce $(ARGS)

@@ -24,7 +24,7 @@ getters and setters follow [their params](pipelines.md#params)."""
 
 SECTION = re.compile(r"^(\w[\w ]*)\n-{3,}\n", re.MULTILINE)
 ENTRY = re.compile(r"^(\S.*)\n?((?: +.*\n?)*)", re.MULTILINE)
-ACCESSOR = re.compile(r"[gs]et[A-Z]|set_\w+_request")  # Spark's, and those scikit-learn makes
+ACCESSOR = re.compile(r"[gs]et[A-Z]|optional$|set_\w+_request")  # of the estimators' params
 
 
 def public_objects(module_name: str) -> Iterator[tuple[str, Any]]:
