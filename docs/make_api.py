@@ -69,7 +69,7 @@ def parameters(value: Any) -> list[inspect.Parameter]:
 
 def _call(name: str, value: Any) -> str:
     plain = [each.replace(annotation=each.empty) for each in parameters(value)]
-    call = f"{name}{inspect.Signature(plain)}".replace(repr(ReadOptions()), "ReadOptions()")
+    call = f"{name}{inspect.Signature(plain)}".replace(f"={ReadOptions()!r}", "=ReadOptions()")
     return textwrap.fill(call, WIDTH, subsequent_indent="    ")
 
 

@@ -50,7 +50,7 @@ class UsableTotals(NamedTuple):
 def evaluate_frame(
     nodes: NodeStore, frame: Frame, splits: int | None, seed: int, bad_rows: str
 ) -> Evaluation:
-    """Equal rows are counted first, so each is scored once and dealt out to the parts once."""
+    """Equal rows are counted first, so each is scored once and assigned to the parts once."""
     check_choice("bad_rows", bad_rows)
     if splits is not None and not (isinstance(splits, Integral) and 2 <= splits <= MAX_SPLITS):
         raise InputError(f"--splits is a whole number from 2 to {MAX_SPLITS}, not {splits!r}")

@@ -31,7 +31,7 @@ from mlh_spark.model.validity import require_whole
 
 log = logging.getLogger(__name__)
 
-NODE_TOLERANCE = 2e-5  # how far the typical node may be from its rest, in its posterior sd
+NODE_TOLERANCE = 2e-5  # how far the typical node may be from convergence, in its posterior sd
 
 
 def fit(

@@ -42,9 +42,9 @@ class ScoringJob:
         return self._nodes.map_rows(self._rows, self._predictor, schema)
 
     def run(
-        self, deliver: Callable[[Frame], T], *, count: bool = True, as_text: bool = False
+        self, consume: Callable[[Frame], T], *, count: bool = True, as_text: bool = False
     ) -> tuple[T, list[str]]:
-        """What `deliver` makes of the scored rows, such as a file, and the warnings about them.
+        """What `consume` makes of the scored rows, such as a file, and the warnings about them.
 
         Rows that the options let pass are counted in a pass of their own, unless `count` is
         false, as it must be for a stream. With `as_text` the numbers of a text file stay text.
@@ -58,13 +58,13 @@ class ScoringJob:
         ]
         warnings += self.check_rows() if counted else ()
         try:
-            return deliver(scored), warnings
+            return consume(scored), warnings
         except InputError:
             if count and not counted:
                 self.check_rows()  # counts all the bad rows, not only the first table's
             if (checked := returned.checked(self._rows)) == returned:
                 raise
-        return deliver(self._with_returned(checked)), warnings
+        return consume(self._with_returned(checked)), warnings
 
     def _with_returned(self, returned: ReturnedColumns) -> Frame:
         if not returned.changes_anything:

@@ -7,7 +7,7 @@ By Stein's identity that site is a sum over cells, with weights w = Cov(size · 
 pulls t = total − size · E μ + w · E u, where u = z'φ and the moments are the tilted density's.
 This form subtracts no two precisions, so it holds its digits at any variance, 0 included.
 
-The cells are those of the family's canonical form. With the sites at rest, the likelihood's
+The cells are those of the family's canonical form. With converged sites, the likelihood's
 derivative in a family's shape is the tilted densities' average of the cells' own derivatives.
 """
 

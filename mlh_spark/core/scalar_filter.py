@@ -1,7 +1,7 @@
 """The optional compiled sweep (`_filter.c`), for whole subtrees with random intercepts.
 
 It gives the numbers of `sweep.py` in two steps. Sweeps carry the response alone, which is all that
-the sites need. The normal equations for β are added up once the sites are at rest, by a walk that
+the sites need. The normal equations for β are added up once the sites converge, by a walk that
 holds no node's columns but those on its present path.
 """
 

@@ -21,7 +21,7 @@ def sort_keys(keys: np.ndarray, low_bits: int = 0) -> None:
 
 
 def key_order(keys: np.ndarray) -> np.ndarray:
-    """`argsort` of non-negative 64-bit integers. Each row's number rides below its highest bits."""
+    """`argsort` of non-negative 64-bit integers. Each row's number goes in the low bits."""
     row_bits = len(keys).bit_length()
     dropped = max(int(keys.max(initial=0)).bit_length() + row_bits - 63, 0)
     order = (keys >> keys.dtype.type(dropped)).view(np.int64) << row_bits

@@ -30,7 +30,7 @@ _LINE_END = re.compile(rb"\r\n?|\n")
 
 @dataclass(frozen=True)
 class TextEncoding:
-    """A file's encoding; the name None means ASCII so far, to be settled where that ends."""
+    """A file's encoding; the name None means ASCII so far, to be decided where that ends."""
 
     name: str | None
 

@@ -20,13 +20,13 @@ class Method(NamedTuple):
     name: str
     families: tuple[str, ...]
     title: str
-    home: str  # module.function in this package, imported on use
+    entry_point: str  # module.function in this package, imported on use
     vectors: bool = False  # takes vector effects
     plans: tuple[str, ...] = PLANS  # the local engine counts as `driver`
     crossed: bool = False  # takes several trees
 
     def load(self) -> "Callable[[Problem], Estimate]":
-        module, function = self.home.split(".")
+        module, function = self.entry_point.split(".")
         return getattr(import_module(f"{__name__}.{module}"), function)
 
 

@@ -1,6 +1,6 @@
 """Method `ep`: maximise the marginal likelihood as expectation propagation evaluates it.
 
-When the sites are at rest, the gradient of that likelihood is the one of the Gaussian model that
+With converged sites, the gradient of that likelihood is the one of the Gaussian model that
 they define: X'(y − E μ) for β, and the filter's score for Γ.
 
 The search is over x = (β, θ). A family with a shape adds its dispersion, 1 / shape, at the end.

@@ -129,9 +129,9 @@ class GaussianLikelihood:
         if not (estimate.converged and len(problem.flat)):
             return estimate
         profile, to_user = self.profile(theta), problem.forest.coordinates.fixed
-        levers = to_user @ profile.covariance
-        rises = (levers @ profile.totals.squares[:, 1:, 1:] * levers).sum(axis=-1).T
-        gradient = rises / (levers * to_user).sum(axis=1, keepdims=True)
+        covariances = to_user @ profile.covariance
+        changes = (covariances @ profile.totals.squares[:, 1:, 1:] * covariances).sum(axis=-1).T
+        gradient = changes / (covariances * to_user).sum(axis=1, keepdims=True)
         slopes = VarianceSlopes(gradient - profile.squares / profile.residual, self.freedom)
         nodes = int(problem.forest.statistics.nodes.sum())
         iterative = problem.crossed is not None and problem.crossed.name == "iterative"

@@ -1,6 +1,6 @@
 """Method `kf-c`: `kf` with the variances that best predict a held-out tenth of the rows.
 
-Each cell is followed by a twin that holds its held-out rows. The twins give the filter nothing,
+Each cell is followed by a copy that holds its held-out rows. The copies give the filter nothing,
 but they sit beside their nodes on every plan, so a sweep can score them.
 """
 
@@ -174,7 +174,7 @@ def hold_out(family: Family, seed: int, cells: Cells) -> Cells:
 
 @dataclass(frozen=True)
 class Training:
-    """Taylor sites of the training cells. If `scored`, their constant is the twins' likelihood."""
+    """Taylor sites of the training cells. If `scored`, their constant is the copies' likelihood."""
 
     family: Family
     scored: bool = False

@@ -38,7 +38,7 @@ class Forest(Protocol):
         """All the cells, on the plans that hold them in memory."""
 
     def converge_sites(self, request: SweepRequest) -> SweepTotals:
-        """Bring the sites to rest at the request's parameters, and add up the statistics."""
+        """Converge the sites at the request's parameters, and add up the statistics."""
 
     def fold(self, function: Callable[[Shard], T], merge: Callable[[T, T], T]) -> T:
         """Merge the small results of a pure function of whole top-level subtrees."""

@@ -98,7 +98,7 @@ def quietly() -> Iterator[None]:
 
 
 class TaskForest:
-    """Implements `Forest` on one core. It is indexed on first use, so it travels as its cells."""
+    """Implements `Forest` on one core. It is indexed on first use, so only its cells are sent."""
 
     def __init__(self, cells: Cells, coordinates: Coordinates) -> None:
         self.cells, self.coordinates = cells, coordinates

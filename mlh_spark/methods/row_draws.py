@@ -1,6 +1,6 @@
 """A response for each row of some cells, for families whose cells do not just keep a total.
 
-A cell's rows have uniform chances, which are dealt out by halving the interval from 0 to 1. All the
+A cell's rows have uniform chances, which are assigned by halving the interval from 0 to 1. All the
 rows in an interval that lies within one count are done at once, so counts need few steps.
 """
 

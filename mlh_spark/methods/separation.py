@@ -29,7 +29,7 @@ log = logging.getLogger(__name__)
 PRIOR_SD = 2.5  # on the link's scale
 FLAT = 1e-11  # the share of its first information that a separated direction keeps
 LEVEL = 1e-6  # and the gradient along it, as a share of that information
-AT_REST = 1e-3  # a Newton step on the link's scale
+STEP_TOLERANCE = 1e-3  # a Newton step on the link's scale
 MAX_STEPS = 150
 INFORMED = 2.0  # the information, in events, of rows that still bear on a direction
 NEGLIGIBLE = 5e-3  # a term's part in a direction of length 1
@@ -109,7 +109,7 @@ def _separated_directions(
         gradient = gram[0, 1:] @ axes
         flat = (information < FLAT) & (np.abs(gradient) < LEVEL)
         step = axes @ (~flat * gradient / np.maximum(information, FLAT))
-        if (np.abs(step) * reach).max() < AT_REST:
+        if (np.abs(step) * reach).max() < STEP_TOLERANCE:
             return _without_outliers(family, add_up, beta, axes[:, flat], unit)
         share = space.trusted_share(np.append(beta, no_theta), np.append(step, no_theta))
         beta = beta + share * step

@@ -1,4 +1,4 @@
-"""The estimator and its model: thin covers over `mlh_spark.fit` and `Model.predict`."""
+"""The estimator and its model: thin wrappers of `mlh_spark.fit` and `Model.predict`."""
 
 from itertools import compress
 from typing import Any, Self

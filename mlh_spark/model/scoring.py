@@ -121,18 +121,20 @@ class Forecast:
         for start in range(0, len(pattern), rows):
             part = slice(start, start + rows)
             if isinstance(fixed, CodedMatrix):
-                lever = fixed[pattern[part]].T
+                gradient = fixed[pattern[part]].T
             else:
-                lever = fixed.T.take(pattern[part], axis=1)
-            draws = np.zeros((lever.shape[1], fitted.draws))
+                gradient = fixed.T.take(pattern[part], axis=1)
+            draws = np.zeros((gradient.shape[1], fitted.draws))
             for known, node in matches:
                 # The data pin down x'β + z'φ better than either part: φ moves against β's error.
                 sensitivity = known.sensitivities.take(node[part])
-                lever -= np.einsum("in,ijn->jn", random[:, part], sensitivity)
+                gradient -= np.einsum("in,ijn->jn", random[:, part], sensitivity)
                 if fitted.draws:
                     draws += np.einsum("in,nid->nd", random[:, part], known.draws[node[part]])
             effect_variance[part] += np.einsum("nd,nd->n", draws, draws)
-            from_beta[part] = np.maximum((fitted.beta_covariance @ lever * lever).sum(axis=0), 0)
+            from_beta[part] = np.maximum(
+                (fitted.beta_covariance @ gradient * gradient).sum(axis=0), 0
+            )
         return Forecast(fitted, centre, effect_variance, effect_variance + from_beta, depth)
 
     def prediction(self) -> np.ndarray:

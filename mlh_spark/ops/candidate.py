@@ -1,4 +1,4 @@
-"""A candidate's trial: check the days, fit without the holdout, compare, and refit."""
+"""Evaluating a candidate: check the days, fit without the holdout, compare, and refit."""
 
 import logging
 from dataclasses import dataclass, field

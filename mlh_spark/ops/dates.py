@@ -102,13 +102,13 @@ def choose_order(texts: Collection[str], given: str | None, subject: str) -> str
     """The one order in which all these dates are written. With dots, the day comes first."""
     spelled = {text: readings(text) for text in sorted(texts)}
     orders = [given] if given else list(ORDERS)
-    witness = f"date_order is {given!r}"
+    evidence = f"date_order is {given!r}"
     for text, days in spelled.items():
         possible = [order for order in orders if order in days]
         if not possible:
-            raise InputError(f"{subject} has {text!r}, which is in another order: {witness}")
+            raise InputError(f"{subject} has {text!r}, which is in another order: {evidence}")
         if possible != orders:
-            orders, witness = possible, f"it also has {text!r}"
+            orders, evidence = possible, f"it also has {text!r}"
     for text, days in spelled.items():
         meanings = {days[order]: order for order in reversed(orders)}
         if len(meanings) > 1 and not ("." in text and "dmy" in orders):

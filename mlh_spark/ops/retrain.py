@@ -1,4 +1,4 @@
-"""One retraining run: read the window, see whether it is news, hold a trial, and publish."""
+"""One retraining run: read the window, and if it changed, evaluate a candidate and publish."""
 
 import logging
 from contextlib import suppress
@@ -86,12 +86,12 @@ class Retraining:
                 if store.damaged:
                     self._keep_counts(window, store, serving)
                 return RetrainResult(earlier, False, state.current)
-            trial = CandidateEvaluation(
+            evaluation = CandidateEvaluation(
                 self.recipe, self.schedule, self.gate, evidence, current.incumbent, self.force
             )
-            trial.warnings += [*window.warnings, *current.warnings]
-            trial.run(current.model)
-            record = self._record(trial, fingerprint, state)
+            evaluation.warnings += [*window.warnings, *current.warnings]
+            evaluation.run(current.model)
+            record = self._record(evaluation, fingerprint, state)
             record["daily_counts"] = {
                 "read": list(map(str, window.read)),
                 "reused": list(map(str, window.reused)),
@@ -99,10 +99,12 @@ class Retraining:
             if (files := file_set(frame)) and files.snapshots:
                 record["snapshots"] = files.snapshots
             log.info("publishing")
-            record = self.registry.publish(state, record, trial.models, self.keep_versions)
-            self._keep_counts(window, store, None if trial.passing else serving)
+            record = self.registry.publish(state, record, evaluation.models, self.keep_versions)
+            self._keep_counts(window, store, None if evaluation.passing else serving)
         self.registry.prune()
-        return RetrainResult(record, True, record["version"] if trial.passing else state.current)
+        return RetrainResult(
+            record, True, record["version"] if evaluation.passing else state.current
+        )
 
     def _keep_counts(self, window: Window, store: CountStore, serving: Incumbent | None) -> None:
         """The days of a model that goes on `serving` stay too: this run may be an earlier day's."""
@@ -157,10 +159,10 @@ class Retraining:
     def _decided(
         self, fingerprint: str, state: RegistryState, records: dict[str, Record]
     ) -> Record | None:
-        """The version that has settled this very run.
+        """The version that already answers this very run.
 
         A promotion stands, also after a rollback, unless other data for the same day replaced it.
-        A refusal stands while the thresholds and the current model do. A forced run is settled
+        A refusal stands while the thresholds and the current model do. A forced run is answered
         only by being the current model.
         """
         same = [each for each in reversed(records.values()) if each["fingerprint"] == fingerprint]
@@ -176,18 +178,20 @@ class Retraining:
                 return record
         return None
 
-    def _record(self, trial: CandidateEvaluation, fingerprint: str, state: RegistryState) -> Record:
+    def _record(
+        self, evaluation: CandidateEvaluation, fingerprint: str, state: RegistryState
+    ) -> Record:
         schedule, dates = self.schedule, self.dates
-        days = {day: trial.evidence.profile.day(day) for day in schedule.days}
-        final = trial.models.get(MODEL) or trial.models.get(CANDIDATE)
+        days = {day: evaluation.evidence.profile.day(day) for day in schedule.days}
+        final = evaluation.models.get(MODEL) or evaluation.models.get(CANDIDATE)
         return {
-            "decision": "promoted" if trial.passing else "refused",
-            "forced": trial.passing and bool(trial.reasons),
-            "reasons": trial.reasons,
-            "warnings": trial.warnings + (final.fitted.warnings if final else []),
+            "decision": "promoted" if evaluation.passing else "refused",
+            "forced": evaluation.passing and bool(evaluation.reasons),
+            "reasons": evaluation.reasons,
+            "warnings": evaluation.warnings + (final.fitted.warnings if final else []),
             "parent": state.current,
-            "models": list(trial.models),
-            "metrics": trial.metrics,
+            "models": list(evaluation.models),
+            "metrics": evaluation.metrics,
             "window": {
                 "as_of": str(schedule.as_of),
                 "first": str(schedule.days[0]),

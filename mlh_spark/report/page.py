@@ -23,7 +23,7 @@ MAX_ROWS = 40  # of a table of estimates, or a list of warnings
 MAX_COURSES = 12  # parameters whose traces or trajectories are drawn
 
 
-class Gallery(NamedTuple):
+class PlotGroup(NamedTuple):
     title: str
     note: str
     pictures: list[Picture]
@@ -57,7 +57,7 @@ def report_page(
         residuals=None
         if residuals is None or not residuals.size
         else _residuals(fitted, residuals),
-        galleries=list(_galleries(fitted.diagnostics, summary)),
+        plot_groups=list(_plot_groups(fitted.diagnostics, summary)),
         evaluation=evaluation,
         titles=TITLES,
         calibration=evaluation and _calibration(fitted, evaluation),
@@ -104,7 +104,7 @@ def _given(row: dict[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in row.items() if value is not None}
 
 
-def _galleries(diagnostics: dict[str, Any], summary: Summary) -> Iterator[Gallery]:
+def _plot_groups(diagnostics: dict[str, Any], summary: Summary) -> Iterator[PlotGroup]:
     coefficients = [(row["term"], row["estimate"]) for row in summary["fixed"]]
     sds = [
         (f"sd of {row['term']}, {row['level']}", row["sd"]) for row in _spreads(summary["levels"])
@@ -112,27 +112,29 @@ def _galleries(diagnostics: dict[str, Any], summary: Summary) -> Iterator[Galler
     if diagnostics.get("trajectory"):
         runs = np.array([diagnostics["trajectory"]], float)
         note = "Each round of the correction; the dashed line is the estimate."
-        yield Gallery("Bootstrap trajectory", note, _courses(runs, coefficients, sds, "round"))
+        yield PlotGroup(
+            "Bootstrap trajectory", note, _trace_plots(runs, coefficients, sds, "round")
+        )
     if diagnostics.get("traces"):
         runs = np.array(diagnostics["traces"], float)
         note = "A colour for each chain. Chains that have mixed lie on top of each other."
-        yield Gallery("Gibbs traces", note, _courses(runs, coefficients, sds, "kept draw"))
+        yield PlotGroup("Gibbs traces", note, _trace_plots(runs, coefficients, sds, "kept draw"))
     if points := [p for p in diagnostics.get("grid", ()) if p["log_likelihood"] is not None]:
         tried, scores = (np.array([p[key] for p in points]) for key in ("sd", "log_likelihood"))
         pictures = [
             picture(name, plots.SMALL, partial(plots.grid, values, scores))
             for (name, _), values in zip(sds[:MAX_COURSES], tried.T, strict=False)
         ]
-        yield Gallery("Tuning grid", "The held-out log-likelihood at each point.", pictures)
+        yield PlotGroup("Tuning grid", "The held-out log-likelihood at each point.", pictures)
     if diagnostics.get("steps"):
         drawn = picture("Step length", plots.SMALL, partial(plots.steps, diagnostics["steps"]))
-        yield Gallery("Convergence", "How far each step moved the estimates.", [drawn])
+        yield PlotGroup("Convergence", "How far each step moved the estimates.", [drawn])
 
 
-def _courses(
+def _trace_plots(
     runs: np.ndarray, coefficients: list[tuple[str, float]], sds: list[tuple[str, float]], unit: str
 ) -> list[Picture]:
-    """From (runs, steps, parameters). The sds come first, because they settle last."""
+    """From (runs, steps, parameters). The sds come first, because they converge last."""
     parameters = list(enumerate(coefficients + sds))
     chosen = (parameters[len(coefficients) :] + parameters[: len(coefficients)])[:MAX_COURSES]
     return [
@@ -147,7 +149,7 @@ def _calibration(fitted: Fitted, evaluation: Evaluation) -> Picture:
     return picture("Calibration, in groups of about equal size", plots.LARGE, panel)
 
 
-def _residuals(fitted: Fitted, sample: np.ndarray) -> Gallery:
+def _residuals(fitted: Fitted, sample: np.ndarray) -> PlotGroup:
     prediction, residual = sample
     panels = {
         "Against the prediction": partial(
@@ -161,7 +163,7 @@ def _residuals(fitted: Fitted, sample: np.ndarray) -> Gallery:
         "nodes, and wider on new rows in little-known nodes."
     )
     pictures = [picture(name, plots.LARGE, panel) for name, panel in panels.items()]
-    return Gallery("Residuals", note, pictures)
+    return PlotGroup("Residuals", note, pictures)
 
 
 def _number(value: object, digits: int = 4) -> str:

@@ -3,11 +3,11 @@
 A scored row is a weighted sum t of a few of them: its fixed columns with the weights x, and for
 each tree the q rows of its node with the weights z. The parts of t are
 
-    centre | own: z'(the nodes' own covariance) | draws | lever: the error that comes from β
+    centre | own: z'(the nodes' own covariance) | draws | beta_error: the error that comes from β
 
-so the variance of the effects is own · z + |draws|², and the whole variance adds |lever|². Beside a
-large factor most nodes have short `Sensitivities`. The lever is in the coordinates of a triangular
-root of Cov β, so their rows are short here too, and the other nodes have a tail.
+so the variance of the effects is own · z + |draws|², and the whole variance adds |beta_error|².
+Beside a large factor most nodes have short `Sensitivities`. That error is in the coordinates of a
+triangular root of Cov β, so their rows are short here too, and the other nodes have a tail.
 """
 
 from dataclasses import dataclass
@@ -36,15 +36,15 @@ class PosteriorTable:
     trees: list[TreeRows]
     own: slice
     draws: slice
-    lever: slice
+    beta_error: slice
 
     @staticmethod
     def of(fitted: Fitted, finder: NodeFinder) -> "PosteriorTable":
         p, q = len(fitted.fixed_basis), len(fitted.random_basis)
         own, draws = slice(1, 1 + q), slice(1 + q, 1 + q + fitted.draws)
-        lever, root = slice(draws.stop, draws.stop + p), square_root(fitted.beta_covariance)
-        fixed = np.zeros((p, lever.stop))
-        fixed[:, 0], fixed[:, lever] = fitted.coefficients, fitted.fixed_basis @ root
+        beta_error, root = slice(draws.stop, draws.stop + p), square_root(fitted.beta_covariance)
+        fixed = np.zeros((p, beta_error.stop))
+        fixed[:, 0], fixed[:, beta_error] = fitted.coefficients, fitted.fixed_basis @ root
 
         leading = [known.sensitivities.leading for _, known in finder.trees]
         short = min(map(len, leading)) if q == 1 else p
@@ -59,13 +59,13 @@ class PosteriorTable:
             nodes[..., draws] = known.draws[:-1]
             whole = np.arange(count)
             if len(sensitivities.leading) == short < p and q == 1:
-                nodes[:, 0, lever] = -sensitivities.leading[:, :-1].T @ root[:short, :short]
+                nodes[:, 0, beta_error] = -sensitivities.leading[:, :-1].T @ root[:short, :short]
                 whole = np.flatnonzero(sensitivities.place >= 0)
-            levers = (-root.T @ sensitivities.take(whole)).transpose(2, 0, 1)
-            nodes[whole, :, lever] = levers[..., :short]
+            beta_errors = (-root.T @ sensitivities.take(whole)).transpose(2, 0, 1)
+            nodes[whole, :, beta_error] = beta_errors[..., :short]
             if short < p:
                 tail_of[start + whole] = sum(map(len, tails)) + np.arange(len(whole))
-                tails.append(levers[:, 0, short:])
+                tails.append(beta_errors[:, 0, short:])
 
             above = cumulative_gammas(fitted, tree).transpose(2, 0, 1)
             named = above if fitted.encoding.spec.coarse == "keep" else above[[-1] * depths]
@@ -74,7 +74,7 @@ class PosteriorTable:
             trees.append(TreeRows(q * start, q * places))
             start += count + depths**2 + 1
         rows, tail = blocks.reshape(len(tail_of), -1), np.vstack([*tails, np.zeros(p - short)])
-        return PosteriorTable(fixed, rows, tail, tail_of, trees, own, draws, lever)
+        return PosteriorTable(fixed, rows, tail, tail_of, trees, own, draws, beta_error)
 
 
 def block_count(fitted: Fitted) -> int:

@@ -119,18 +119,22 @@ class RowForecaster:
 
         if len(total) <= _FEW:
             sums = total.tolist()
-            centre, shared, lever = sums[0], hypot(*sums[table.draws]), hypot(*sums[table.lever])
-            shared, lever = shared * shared, lever * lever
+            centre, shared, beta_error = (
+                sums[0],
+                hypot(*sums[table.draws]),
+                hypot(*sums[table.beta_error]),
+            )
+            shared, beta_error = shared * shared, beta_error * beta_error
         else:
-            centre, draws, levers = total.item(0), total[table.draws], total[table.lever]
-            shared, lever = float(draws.dot(draws)), float(levers.dot(levers))
+            centre, draws, beta_errors = total.item(0), total[table.draws], total[table.beta_error]
+            shared, beta_error = float(draws.dot(draws)), float(beta_errors.dot(beta_errors))
         centre += offset
         effects = own + shared if own > 0 else shared
         for columns, loading in spreads:
             spread = np.dot(columns.at(numbers), loading)
-            lever += float(spread.dot(spread))
+            beta_error += float(spread.dot(spread))
 
-        mean, reach = self._mean, self._deviate * sqrt(effects + lever)
+        mean, reach = self._mean, self._deviate * sqrt(effects + beta_error)
         prediction = self._average(centre, effects) if self._average else mean(centre)
         lower, upper = mean(centre - reach), mean(centre + reach)
         lowest, highest = self._limits

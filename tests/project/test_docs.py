@@ -50,6 +50,11 @@ def run_examples(page, folder, monkeypatch):
             assert done.returncode == 0, f"{code}\n{done.stderr[-2000:]}"
 
 
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
 def uses_spark(page):
     return any("SparkSession" in code for _, code in BLOCK.findall(page.read_text()))
 
@@ -71,6 +76,12 @@ def test_links(page):
     prose = re.sub(r"```.*?```|`[^`]*`", "", page.read_text(), flags=re.DOTALL)
     targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", prose)
     assert [target for target in targets if not (page.parent / target).exists()] == []
+    sections = re.findall(r"\]\((?!https?:)([^)#]*)#([^)]+)\)", prose)
+    assert [
+        f"{target}#{anchor}"
+        for target, anchor in sections
+        if anchor not in anchors(page.parent / target if target else page)
+    ] == []
 
 
 def test_the_architecture_names_real_files_and_every_package_and_target():

@@ -20,7 +20,7 @@ def is_metadata(name: str) -> bool:
 
 
 def read_table(store: Store, root: str, entries: Sequence[Entry]) -> LiveTable:
-    """The version with the highest number. Only a catalog can settle any doubt about that."""
+    """The version with the highest number. Only a catalog can confirm that it is current."""
     numbered = [
         (int(match[1] or match[2]), entry)
         for entry in entries

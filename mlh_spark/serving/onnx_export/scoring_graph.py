@@ -160,13 +160,13 @@ def _posterior(
     if p:
         total += design.matrix(fixed) @ table.fixed
 
-    own, draws, lever = (
-        np.arange(at.start, at.stop) for at in (table.own, table.draws, table.lever)
+    own, draws, beta_error = (
+        np.arange(at.start, at.stop) for at in (table.own, table.draws, table.beta_error)
     )
     effect_variance = np.maximum((total.take(own, axis=1) * z).sum(1), 0.0)
     if len(draws):
         effect_variance += _squared_length(total.take(draws, axis=1))
-    from_beta = _squared_length(total.take(lever, axis=1)) if p else 0.0
+    from_beta = _squared_length(total.take(beta_error, axis=1)) if p else 0.0
     centre = sum(design.offsets, total.take(0, axis=1))
     return centre, effect_variance, effect_variance + from_beta, depth
 
