@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import NamedTuple
 
 from mlh_spark.cells.cells import Cells
@@ -10,7 +10,7 @@ from mlh_spark.cells.collapse import Collapser, cells_bytes
 from mlh_spark.encoding.frame import Frame
 from mlh_spark.encoding.prepare import Prepared, Specification, needed_columns, prepare
 from mlh_spark.engines.local.forest import forest_in_memory
-from mlh_spark.engines.local.threads import usable_cores
+from mlh_spark.engines.local.threads import serial_linear_algebra, usable_cores
 from mlh_spark.engines.machine import usable_memory
 from mlh_spark.engines.sources import engine_name
 from mlh_spark.engines.subtrees import Plan, check_trees
@@ -47,13 +47,16 @@ def planned(
     tally = frame.tally(columns)
     try:
         if engine_name(frame) == "local":
-            result = _plan_locally(tally, spec, method, seed, trees)
+            with serial_linear_algebra():
+                result = _plan_locally(tally, spec, method, seed, trees)
         else:
             from mlh_spark.engines.spark.plans.choice import plan_on_spark
 
             result = Planned(*plan_on_spark(tally, spec, method, plan, seed, trees))
         try:
-            yield result._replace(tally=result.tally or tally)
+            # Only the crossed solvers have matrices that are large enough to share out.
+            with nullcontext() if result.prepared.encoding.crossed else serial_linear_algebra():
+                yield result._replace(tally=result.tally or tally)
         finally:
             result.forest.release()
     finally:

@@ -4,6 +4,7 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager
 from functools import cache
 from typing import TypeVar
 
@@ -41,8 +42,13 @@ def on_all_cores(function: Callable[[Item], Result], items: Sequence[Item]) -> l
     """`map_ahead` for arithmetic."""
     if len(items) == 1:
         return [function(items[0])]
-    with _linear_algebra().limit(limits=1):  # its own threads would spin against these
+    with serial_linear_algebra():
         return list(map_ahead(function, items))
+
+
+def serial_linear_algebra() -> AbstractContextManager[object]:
+    """For work that is spread over threads already: those of BLAS would spin against them."""
+    return _linear_algebra().limit(limits=1)
 
 
 @cache
