@@ -65,7 +65,7 @@ def dense_posterior(fitted, rows, covariance_with_rows, prior_variance, fixed):
     beta_covariance = np.linalg.inv(x.T @ precision @ x)
     beta = beta_covariance @ x.T @ precision @ rows.y.to_numpy()
     gain = covariance_with_rows @ precision
-    lever = fixed - gain @ x
+    gradient = fixed - gain @ x
     given_beta = prior_variance - (gain * covariance_with_rows).sum(axis=1)
     mean = fixed @ beta + gain @ (rows.y.to_numpy() - x @ beta)
-    return mean, given_beta, given_beta + (lever @ beta_covariance * lever).sum(axis=1)
+    return mean, given_beta, given_beta + (gradient @ beta_covariance * gradient).sum(axis=1)

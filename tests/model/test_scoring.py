@@ -24,11 +24,11 @@ def kriging(rows, model, targets, directions, design):
     beta_covariance = np.linalg.inv(x.T @ precision @ x)
     beta = beta_covariance @ x.T @ precision @ rows.y
     cross = covariance(targets, directions, own, z)
-    lever = design - cross @ precision @ x
+    gradient = design - cross @ precision @ x
     prior = covariance(targets, directions, targets, directions)
     given_beta = np.diag(prior - cross @ precision @ cross.T)
     mean = design @ beta + cross @ precision @ (rows.y - x @ beta)
-    return mean, given_beta, given_beta + np.diag(lever @ beta_covariance @ lever.T)
+    return mean, given_beta, given_beta + np.diag(gradient @ beta_covariance @ gradient.T)
 
 
 @pytest.mark.parametrize("random", ["(1 | a/b/c)", "(x | a) + (1 | a:b) + (x || a:b:c)"])
