@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from mlh_spark.core.propagation import MomentMatched
+from mlh_spark.errors import InputError
 from mlh_spark.methods import ep, kf
 from mlh_spark.methods.bootstrap import (
     Replicates,
@@ -73,6 +74,11 @@ class Correction:
 
 
 def fit(problem: Problem) -> Estimate:
+    if problem.prior is not None:  # the correction would take the prior's pull for bias
+        raise InputError(
+            "method kf-b needs a finite estimate to simulate from, but a term separates the "
+            "response; the default method names it, and keeps it finite with a weak prior"
+        )
     runner = ReplicateRunner(problem)
     problem = runner.problem
     with quietly():

@@ -105,8 +105,9 @@ def test_wide_designs_are_refused(prepared):
     with pytest.raises(InputError, match=r"'g:h'.*1,000 design columns"):
         prepared(small, "y ~ C(g) * C(h) + (1 | a)")
     encoding = prepared(pa.table(small)[:600], "y ~ x + C(g) + (1 | a)").encoding
+    slopes = prepared(pa.table(small)[:600], "y ~ x:C(g) + (1 | a)").encoding  # never packed
     with pytest.raises(InputError, match="300,000 distinct rows of covariates"):
-        encoding.predictors(pa.table(columns), Conventions(), unseen="average")
+        slopes.predictors(pa.table(columns), Conventions())
     assert encoding.observe(pa.table(columns), Conventions()).design.fixed.shape == (300_000, 3)
 
 

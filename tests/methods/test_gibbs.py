@@ -103,7 +103,7 @@ def test_short_chains_and_priors_that_matter_are_warned_of():
     rows = ragged(0).assign(y=lambda rows: 1000 + rows.y / 100)
     model = mlh.fit(rows, formula("gaussian"), "gaussian", method="gibbs", chains=1, draws=20)
     notes = " ".join(model.summary()["warnings"])
-    assert all(flag in notes for flag in ("--draws", "--prior-sd", "--prior-rate"))
+    assert all(flag in notes for flag in ("draws=", "prior_sd=", "prior_rate="))
     assert np.shape(model.fitted.diagnostics["traces"]) == (1, 20, 6)
 
 

@@ -14,6 +14,7 @@ import pytest
 import mlh_spark as mlh
 from mlh_spark.cli.main import main
 from mlh_spark.io.store import LocalStore
+from mlh_spark.model.files import FORMAT_VERSION
 from tests.support import formula, ragged
 
 SAVED = Path(__file__).parents[1] / "saved"
@@ -47,6 +48,11 @@ def test_every_released_format_opens_and_predicts_as_it_did(sample):
     assert {key: now[key] for key in saved} == pytest.approx(saved)
     assert model.summary()["levels"][0]["sd"] == pytest.approx(summary["levels"][0]["sd"])
     assert len(model.effects()) >= sum(level["nodes"] for level in summary["levels"])
+
+
+def test_each_format_version_has_samples():
+    stored = (json.loads(path.read_text()) for path in SAVED.glob("model-*/model/model.json"))
+    assert {each["format_version"] for each in stored} == set(range(1, FORMAT_VERSION + 1))
 
 
 def test_a_saved_model_is_json_and_parquet_and_predicts_the_same(model, rows, folder):
