@@ -53,7 +53,7 @@ def place_and_integrate(family: Family, tree: Tree, point: Point, care: float = 
         integral = integrate(family, tree, point, grids)
         if integral.passed:
             break
-        specs = list(map(_mended, specs, integral.faults))
+        specs = list(map(_adjusted, specs, integral.faults))
     return Placed(integral, grids, totals)
 
 
@@ -136,7 +136,7 @@ def _slope(
     return np.bincount(groups.pattern, residual, len(groups.fixed)) @ groups.fixed
 
 
-def _mended(spec: GridSpec, fault: np.ndarray) -> GridSpec:
+def _adjusted(spec: GridSpec, fault: np.ndarray) -> GridSpec:
     return spec._replace(reach=spec.reach * WIDER ** fault[:2], step=spec.step * FINER ** fault[2])
 
 

@@ -20,7 +20,7 @@ from mlh_spark.core.whitening import Draw, Reference, Whitening
 
 LONGEST_FLIGHT = 32  # leapfrog steps
 FLIGHT_ACCEPTANCE, VARIANCE_ACCEPTANCE = 0.8, 0.3
-HUMP = 0.95  # proposals come from two humps at ± this, which wastes fewer on tiny moves
+MODE = 0.95  # proposals have two modes, at ± this, which wastes fewer on tiny moves
 TICK = 2.0**-16  # log variances start on this lattice, so that rounding cannot part two engines
 
 
@@ -142,7 +142,7 @@ def _move_variance(
     target: Target, state: ChainState, place: int, length: float, rng: np.random.Generator
 ) -> tuple[ChainState, bool]:
     logs = state.logs.copy()
-    logs[place] += length * rng.normal(HUMP if rng.random() < 0.5 else -HUMP, (1 - HUMP**2) ** 0.5)
+    logs[place] += length * rng.normal(MODE if rng.random() < 0.5 else -MODE, (1 - MODE**2) ** 0.5)
     try:
         moved = _state(target, logs, *target.at(logs), state.z)
     except np.linalg.LinAlgError:  # so far out in a tail that the filter has no digits left

@@ -34,7 +34,7 @@ class Reference:
         return tables
 
     @cached_property
-    def broods(self) -> list[tuple[np.ndarray, np.ndarray]]:
+    def sibling_runs(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """For each depth: the parents that have children there, and where their children begin."""
         return [np.unique(level.parent, return_index=True) for level in self.tree.levels]
 
@@ -75,7 +75,7 @@ class Whitening:
             pull, spread = gammas[depth] * message[1:], np.sqrt(unit * gammas[depth] * shrinkage)
             gram, determinant = gram - pull @ evidence[1:].T, determinant - np.log(shrinkage).sum()
             self.stages.append(Stage(level.parent, span, shrinkage, pull, spread))
-            self.size, (parents, starts) = span.stop, reference.broods[depth]
+            self.size, (parents, starts) = span.stop, reference.sibling_runs[depth]
             evidence = reference.evidence[depth - 1].copy()
             evidence[:, parents] += np.add.reduceat(message, starts, axis=1)
 

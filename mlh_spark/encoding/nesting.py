@@ -34,7 +34,7 @@ def split_into_trees(tally: Frame, encoding: Encoding) -> Trees:
                 return (tuple(ordered),)
         trees = _joined(_as_written(groupings), relations)
         trees.sort(key=lambda tree: min(map(groupings.index, tree)))
-        _refuse_twins(trees, relations, encoding)
+        _refuse_equal(trees, relations, encoding)
     finally:
         relations.release()
     return tuple(map(tuple, trees))
@@ -68,7 +68,7 @@ def _joined(trees: list[list[Grouping]], relations: KeyRelations) -> list[list[G
     return trees
 
 
-def _refuse_twins(trees: list[list[Grouping]], relations: KeyRelations, encoding: Encoding) -> None:
+def _refuse_equal(trees: list[list[Grouping]], relations: KeyRelations, encoding: Encoding) -> None:
     def effects(grouping: Grouping) -> set[DesignColumn]:
         terms = (term for term in encoding.spec.parsed.random if term.grouping == grouping)
         return {c for term in terms for c in design_columns(term.effects, encoding.categories)}

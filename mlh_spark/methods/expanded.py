@@ -12,7 +12,7 @@ from mlh_spark.core.sites import Rule, Taylor
 from mlh_spark.errors import InputError
 from mlh_spark.methods.problem import Estimate, Problem
 from mlh_spark.methods.quasi import fit_quasi
-from mlh_spark.methods.search import RUNAWAY
+from mlh_spark.methods.search import MAX_VARIANCE
 
 NO_SOLUTION = (
     "the second-order expansion has no solution for these data: the variances grow without bound, "
@@ -38,7 +38,7 @@ def _second_order(problem: Problem, first: Rule, second: Rule) -> Estimate:
         estimate = fit_quasi(replace(problem, start=start), second)
     steps = estimate.diagnostics["steps"]
     closed_in = estimate.converged or steps[-1] < steps[0]
-    bounded = estimate.parameters.theta.max() < RUNAWAY / 10
+    bounded = estimate.parameters.theta.max() < MAX_VARIANCE / 10
     if not (closed_in and bounded and np.isfinite(estimate.covariance).all()):
         raise InputError(NO_SOLUTION)
     return estimate

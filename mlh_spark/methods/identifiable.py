@@ -12,7 +12,7 @@ from mlh_spark.errors import InputError
 from mlh_spark.methods.confounding import without_confounding
 from mlh_spark.methods.layout import Block, Layout, spanned
 from mlh_spark.methods.problem import Estimate, Forest, Problem
-from mlh_spark.methods.search import RUNAWAY
+from mlh_spark.methods.search import MAX_VARIANCE
 
 
 def estimable(layout: Layout, forest: Forest, encoding: Encoding) -> tuple[Layout, list[str]]:
@@ -138,7 +138,7 @@ def remarks(problem: Problem, estimate: Estimate, encoding: Encoding) -> list[st
                 f"the covariance of {terms} at level {name!r} is singular: the data show "
                 f"variation in only {rank} of its {len(matrix)} directions"
             )
-        if estimate.residual_variance is None and matrix.max() > RUNAWAY / 10:
+        if estimate.residual_variance is None and matrix.max() > MAX_VARIANCE / 10:
             notes.append(
                 f"the variance of level {name!r} grows without bound: its groups separate the "
                 "response"

@@ -19,7 +19,7 @@ from mlh_spark.methods import ep
 from mlh_spark.methods.information import coefficient_covariance
 from mlh_spark.methods.prior import CoefficientPrior
 from mlh_spark.methods.problem import Estimate, Parameters, Problem
-from mlh_spark.methods.search import RUNAWAY, maximise
+from mlh_spark.methods.search import MAX_VARIANCE, maximise
 from mlh_spark.methods.steps import Derivatives, Space, inverse, joint_information, root
 
 log = logging.getLogger(__name__)
@@ -81,7 +81,7 @@ class IntegratedLikelihood:
 
 def fit(problem: Problem) -> Estimate:
     start = ep.fit(problem)
-    if start.parameters.theta.max() > RUNAWAY / 10:
+    if start.parameters.theta.max() > MAX_VARIANCE / 10:
         return replace(start, converged=False, log_likelihood=None, warnings=(NO_MAXIMUM,))
     log.info("the exact likelihood")
     likelihood = IntegratedLikelihood(problem)

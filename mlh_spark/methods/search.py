@@ -21,7 +21,7 @@ TURN = 12  # steps
 MEMORY = 5
 FAR = 3.0  # standard errors
 CLOSE_ENOUGH = 0.01  # standard errors, for a search that rounding stops short of its goal
-RUNAWAY = 1e4  # a variance on the link's scale past which the search gives up
+MAX_VARIANCE = 1e4  # a variance on the link's scale past which the search gives up
 
 
 def maximise(evaluate: Evaluate, x: np.ndarray, space: Space, noise: float = 1.0) -> SearchResult:
@@ -180,7 +180,7 @@ def _stalled(steps: list[float]) -> bool:
 
 
 def _ran_away(space: Space, x: np.ndarray) -> bool:
-    return space.reach is not None and bool(np.abs(space.split(x)[1]).max() > RUNAWAY)
+    return space.reach is not None and bool(np.abs(space.split(x)[1]).max() > MAX_VARIANCE)
 
 
 def _report(space: Space, steps: list[float], size: float) -> None:

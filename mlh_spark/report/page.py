@@ -20,7 +20,7 @@ from mlh_spark.report.pictures import Picture, picture
 from mlh_spark.report.tree_sections import tree_sections
 
 MAX_ROWS = 40  # of a table of estimates, or a list of warnings
-MAX_COURSES = 12  # parameters whose traces or trajectories are drawn
+MAX_TRACES = 12  # parameters whose traces or trajectories are drawn
 
 
 class PlotGroup(NamedTuple):
@@ -123,7 +123,7 @@ def _plot_groups(diagnostics: dict[str, Any], summary: Summary) -> Iterator[Plot
         tried, scores = (np.array([p[key] for p in points]) for key in ("sd", "log_likelihood"))
         pictures = [
             picture(name, plots.SMALL, partial(plots.grid, values, scores))
-            for (name, _), values in zip(sds[:MAX_COURSES], tried.T, strict=False)
+            for (name, _), values in zip(sds[:MAX_TRACES], tried.T, strict=False)
         ]
         yield PlotGroup("Tuning grid", "The held-out log-likelihood at each point.", pictures)
     if diagnostics.get("steps"):
@@ -136,7 +136,7 @@ def _trace_plots(
 ) -> list[Picture]:
     """From (runs, steps, parameters). The sds come first, because they converge last."""
     parameters = list(enumerate(coefficients + sds))
-    chosen = (parameters[len(coefficients) :] + parameters[: len(coefficients)])[:MAX_COURSES]
+    chosen = (parameters[len(coefficients) :] + parameters[: len(coefficients)])[:MAX_TRACES]
     return [
         picture(name, plots.SMALL, partial(plots.course, runs[..., place], estimate, unit))
         for place, (name, estimate) in chosen
