@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from mlh_spark.io.options import ReadOptions
     from mlh_spark.serving.scorer import RowScore, Scorer
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Imported on first use, so that executors and `mlh --help` load only what they need.
 _MODULES = {

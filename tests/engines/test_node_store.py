@@ -64,8 +64,9 @@ def test_rank(spark, way, models, rows, folder):
 def test_the_report_reads_the_nodes_on_the_cluster(spark, models, tmp_path):
     model = models["binomial"]
     model.save(tmp_path / "m")
-    found = node_statistics(model.fitted, mlh.load(tmp_path / "m", spark=spark).nodes.frame())
-    expected = node_statistics(model.fitted, model.nodes.frame())
+    loaded = mlh.load(tmp_path / "m", spark=spark)
+    (found,) = node_statistics(model.fitted, loaded.nodes.frame())
+    (expected,) = node_statistics(model.fitted, model.nodes.frame())
     for ours, theirs in zip(found.extremes, expected.extremes, strict=True):
         assert ours.keys.to_pylist() == theirs.keys.to_pylist()
     assert found.sample.mean == pytest.approx(expected.sample.mean)

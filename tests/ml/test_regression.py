@@ -24,7 +24,9 @@ def df(spark, train, tmp_path_factory):
 def test_every_param_has_a_keyword_a_getter_and_a_setter():
     for param in MultilevelRegression().params:
         name = param.name[0].upper() + param.name[1:]
-        first, second = (3, 4) if param.name in ("seed", "bootstrap", "replicates") else "ab"
+        values = dict.fromkeys(("seed", "bootstrap", "replicates"), (3, 4))
+        values |= {"heldValues": ({"a": "1"}, {"a": "2"}), "level": (0.8, 0.9)}
+        first, second = values.get(param.name, "ab")
         stage = MultilevelRegression(**{param.name: first})
         assert getattr(stage, f"get{name}")() == first
         assert getattr(getattr(stage, f"set{name}")(second), f"get{name}")() == second
