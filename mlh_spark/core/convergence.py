@@ -104,7 +104,7 @@ class TreeSolver(SiteIteration):
             totals = super().converge_sites(request)
             return self._with_columns(request.point, totals) if self._scalar else totals
 
-    def bring_to_rest(self, request: SweepRequest) -> None:
+    def converge_for_nodes(self, request: SweepRequest) -> None:
         """`converge_sites` for a caller that needs no statistics."""
         with np.errstate(all="ignore"):
             super().converge_sites(request)

@@ -60,7 +60,7 @@ class CrossedForest(ABC):
 
     def nodes(self, request: SweepRequest, variance: float) -> Frame:
         point = replace(request.point, all_columns=True)
-        self.solver.bring_to_rest(replace(request, point=point))
+        self.solver.converge_for_nodes(replace(request, point=point))
         others, wanted = self.solver.posteriors(point, int(self.statistics.nodes.sum()))
         table = partial(_table, self._hierarchy, point, variance)
         main = partial(_main_table, table, wanted)

@@ -65,7 +65,7 @@ def converge_shard(
 def shard_nodes(
     request: SweepRequest, variance: float, all_size: float, shard: Shard, solver: TreeSolver
 ) -> pa.Table:
-    solver.bring_to_rest(_share_of(request, all_size, shard))
+    solver.converge_for_nodes(_share_of(request, all_size, shard))
     point = replace(request.point, all_columns=True)
     depths = [level.depth for level in shard.tree.levels]
     return node_table(shard.nodes, depths, solver.smoothed(point), point, variance)

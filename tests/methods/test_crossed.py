@@ -186,3 +186,30 @@ def test_a_solver_that_does_not_converge_says_so(monkeypatch):
 def test_what_takes_one_tree_is_refused(keywords, message):
     with pytest.raises(mlh.InputError, match=message):
         mlh.fit(crossed_rows(1), f"y ~ {TREES}", "gaussian", **keywords)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+@pytest.mark.parametrize("terms", ["(1 | b) + (1 | c)", "(x | b) + (1 | c) + (1 | d/e)"])
+def test_the_iterative_solver_finds_the_trees_shifts_on_rich_groups(family, terms):
+    """Only the priors say how a constant is shared out among the trees and the intercept."""
+    rows, rng = crossed_rows(2, rows=800, scale=3), np.random.default_rng(0)
+    effects = [rng.normal(0, 0.5, 99)[rows[key].factorize()[0]] for key in "bbcde"]
+    eta = 0.3 * rows.x + effects[0] + effects[2]
+    eta += ("d/e" in terms) * (effects[1] * rows.x + effects[3] + effects[4])
+    rows["y"] = rng.poisson(1e4 * np.exp(eta)) if family == "poisson" else rng.normal(eta, 1e-3)
+    fits = [mlh.fit(rows, f"y ~ x + {terms}", family, solver=s) for s in ("exact", "iterative")]
+    exact, iterative = (model.fitted for model in fits)
+    assert exact.converged and iterative.converged
+    assert (np.abs(iterative.coefficients - exact.coefficients) < 0.02 * exact.std_errors).all()
+    np.testing.assert_allclose(iterative.std_errors, exact.std_errors, rtol=0.02)
+    np.testing.assert_allclose(sds(fits[1]), sds(fits[0]), rtol=0.02)
+    error = iterative.diagnostics["log_likelihood_error"]
+    assert abs(iterative.log_likelihood - exact.log_likelihood) < 3 * error + 0.05
+
+
+def test_a_slope_on_a_grouping_that_repeats_a_level(data):
+    # lmer(y ~ day + (1 | region/g) + (0 + day | g), regions)
+    formula = "y ~ day + (1 | region/g) + (0 + day | g)"
+    model = mlh.fit(data / "faults" / "regions.csv", formula, "gaussian")
+    np.testing.assert_allclose(sds(model), [0.2463, 0.3158, 0.0259], atol=1e-4)
+    assert model.summary()["log_likelihood"] == pytest.approx(-433.759, abs=1e-3)

@@ -14,6 +14,7 @@ from mlh_spark.core.crossed.dense import Steps
 from mlh_spark.core.crossed.nodes import NodeFilter, NodeTrees
 from mlh_spark.core.crossed.preconditioner import CoarseSpace, coarse_steps, preconditioner
 from mlh_spark.core.crossed.shard import StartSums
+from mlh_spark.core.crossed.shifts import Shifts
 from mlh_spark.core.sweep import Point
 
 SLOW = 14  # iterations of one solve, from which a coarse space pays
@@ -61,6 +62,7 @@ class IterativeSolver:
         #: β, and K⁻¹x + Hx at the last solution: what the data said about each node
         self.evidence: tuple[np.ndarray, np.ndarray] | None = None
         self.coarse: CoarseSpace | None = None
+        self.shifts: Shifts | None = None  # of the present sweep
         self._slow = False  # whether the last solve was
 
     def forget(self) -> None:
@@ -119,6 +121,8 @@ class IterativeSolver:
         first = sums.gram - cross(sums.pulls[..., data], first_x) - cross(first_x, first_residual)
         gram, error, allowed = first, 0.0, np.full(state.x.shape[2], np.inf)
         smooth = preconditioner(believed, self.coarse)
+        if self.shifts and sums.coupled is not None:
+            smooth = self.shifts.deflated(smooth, sums.coupled)
         while np.isfinite(gram).all():  # the limits follow the solution, so check them again
             unit, limits = tolerances.limits(gram, len(allowed))
             if not (allowed >= 2 * limits).any():

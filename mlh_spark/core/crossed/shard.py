@@ -79,6 +79,7 @@ class SweepStart(NamedTuple):
     x: np.ndarray  # (n, q, 1 + p + probes) a first guess; for a probe, less its true effects
     probes: Probes | None
     steps: Steps | None  # of the exact solver, or of a coarse space
+    shifts: np.ndarray | None  # (n, q, m) W of `Shifts`
 
 
 @dataclass(frozen=True)
@@ -90,6 +91,7 @@ class StartSums(_Additive):
     pulls: np.ndarray  # (n, q, 1 + p + probes) of the shifts, and of each probe's √h ε
     explained: np.ndarray  # (n, q, 1 + p + probes) of h u, at the first guess
     dense: np.ndarray | None  # S of the `steps`
+    coupled: np.ndarray | None  # (n, q, m) CW of the `shifts`
     gram: np.ndarray  # the sites' own, less what the main tree explains at the first guess
     log_determinant: float  # of the main tree given the others
 
@@ -118,7 +120,7 @@ def begin_sweep(
     request: SweepStart, shard: CrossedShard, old: ShardState | None
 ) -> tuple[ShardState, StartSums]:
     """Renew the sites, and find how far the first guess is from the solution."""
-    point, update, covariance, x, probes, steps = request
+    point, update, covariance, x, probes, steps, shifts = request
     incidence, marginal = shard.incidence, old.marginal if old else None
     sites = old.sites.at(point.beta) if old else None
     if update is not None:
@@ -147,12 +149,15 @@ def begin_sweep(
         explained = np.concatenate([explained, incidence.at_others(h, guess, error)], axis=2)
 
     dense = steps.projected(coupling.product) if steps else None
+    coupled = None if shifts is None else coupling.product(shifts)
     move, gram = old.move if old else None, sites.gram - cross(own, mean)
     state = ShardState(
         sites, beliefs, coupling, own, alone.precision, probe_residual, marginal, move
     )
     others = incidence.precisions(False, h)
-    return state, StartSums(believed, others, pulls, explained, dense, gram, alone.log_determinant)
+    return state, StartSums(
+        believed, others, pulls, explained, dense, coupled, gram, alone.log_determinant
+    )
 
 
 def end_sweep(

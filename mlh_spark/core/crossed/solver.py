@@ -47,6 +47,7 @@ from mlh_spark.core.crossed.shard import (
     end_sweep,
     with_skewness,
 )
+from mlh_spark.core.crossed.shifts import Shifts
 from mlh_spark.core.sites import Exact
 from mlh_spark.core.sweep import Point, SiteUpdate, SweepTotals
 
@@ -55,7 +56,7 @@ Visit = Callable[[CrossedShard, ShardState | None], tuple[ShardState, T]]
 
 LEAST_PROBES = 16
 DRAW_VALUES = 2**20  # of the node table's draws, unless that leaves fewer than LEAST_PROBES each
-AT_REST = 0.05  # how far all the nodes together may be from their rest, in posterior sd
+CONVERGED = 0.05  # how far all the nodes together may be from convergence, in posterior sd
 TIGHTEST = 1e-7  # of a solve, in standard errors
 # The relative error of the information for β where it is reported, and where it only steers.
 REPORTED_ERROR, STEERING_ERROR = 1e-6, 0.03
@@ -97,7 +98,7 @@ class CrossedSolver(SiteIteration):
         self._tolerances = Tolerances(1.0, STEERING_ERROR, None)
         self._precision: np.ndarray | None = None  # (n, q, q) Σ z h_k z'
         self._solution: tuple[Means, DenseSolution | ProbeResults | None] | None = None
-        self._at_rest: SweepRequest | None = None  # the last, if it left a state fit to be saved
+        self._converged: SweepRequest | None = None  # the last, if it left a state fit to be saved
 
     @property
     def passes(self) -> int:
@@ -109,18 +110,18 @@ class CrossedSolver(SiteIteration):
         if reported := request.point.all_columns or getattr(rule, "observed_information", False):
             error = float(np.clip(tolerance**2 / 4, REPORTED_ERROR, STEERING_ERROR))
         noise = self._noise if isinstance(rule, Exact) else None
-        self._tolerances, self._at_rest = Tolerances(tolerance, error, noise), None
+        self._tolerances, self._converged = Tolerances(tolerance, error, noise), None
         with np.errstate(all="ignore"):  # a wild trial point gives NaN, and the search steps back
             totals = super().converge_sites(request)
         assert self._solution
         totals = replace(totals, remaining=totals.remaining + self._solution[0].error)
-        if reported and self.accuracy is self.full_accuracy and totals.remaining < AT_REST**2:
-            self._at_rest = request
+        if reported and self.accuracy is self.full_accuracy and totals.remaining < CONVERGED**2:
+            self._converged = request
         return totals
 
-    def bring_to_rest(self, request: SweepRequest) -> None:
+    def converge_for_nodes(self, request: SweepRequest) -> None:
         """Make the state fit for `posteriors`, unless the last request has done so."""
-        self.accuracy, last = self.full_accuracy, self._at_rest
+        self.accuracy, last = self.full_accuracy, self._converged
         if last and not request.restart and type(last.rule) is type(request.rule):
             old, new = last.point, request.point
             if np.array_equal(old.beta, new.beta) and np.array_equal(old.gammas, new.gammas):
@@ -141,12 +142,15 @@ class CrossedSolver(SiteIteration):
         if probes:
             truth = np.concatenate([truth, probes.effects(self.nodes, self._keys, point)], axis=2)
 
-        guess, covariance = (np.zeros_like(truth), np.zeros_like(truth)), None
+        guess, covariance, shifts = (np.zeros_like(truth), np.zeros_like(truth)), None, None
         if self._precision is not None:
             before = NodeFilter(self.nodes, self._precision, point)
             covariance = before.covariance
             guess = guess if exact else self.iterative.first_guess(before, truth)
-        start = SweepStart(point, update, covariance, guess[0] - truth, probes, steps)
+            shifts = None if exact else Shifts.of(before)
+        self.iterative.shifts = shifts
+        shifted = shifts.effects if shifts and shifts.effects.size else None
+        start = SweepStart(point, update, covariance, guess[0] - truth, probes, steps, shifted)
         size = 3 * truth.nbytes + (8 * steps.count**2 if steps else 0)
         first = self.shards.visit(partial(begin_sweep, start), size, cold)
 
@@ -196,6 +200,8 @@ class CrossedSolver(SiteIteration):
         believed = NodeFilter(nodes, last.precision, point, scoring=True)
         rough = traces(point, last.believed_trace + nodes.level_sums(believed.leverage, point))
         trace, log_determinant = rough, last.totals.log_determinant + believed.log_determinant
+        if self.iterative.shifts and first.coupled is not None:
+            log_determinant += self.iterative.shifts.log_determinant(first.coupled, believed)
         if isinstance(joint, DenseSolution):
             trace = traces(point, last.alone_trace + nodes.level_sums(joint.leverage, point))
             log_determinant = first.log_determinant + joint.log_determinant
