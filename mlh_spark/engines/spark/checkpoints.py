@@ -32,5 +32,6 @@ def surviving(request: SweepRequest, work: Callable[[SweepRequest], T]) -> T:
 
 def drop(checkpoint: DataFrame) -> None:
     """Free a checkpoint now. Spark Connect does so itself when the frame is collected."""
-    if not is_connect(checkpoint.sparkSession):
-        checkpoint._jdf.queryExecution().logical().rdd().unpersist(False)
+    if not is_connect(checkpoint.sparkSession):  # `RDD.unpersist` would log a warning for each
+        rdd = checkpoint._jdf.queryExecution().logical().rdd()
+        rdd.context().unpersistRDD(rdd.id(), False)

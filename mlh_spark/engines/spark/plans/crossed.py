@@ -16,6 +16,7 @@ import pyarrow as pa
 from pyspark import StorageLevel
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
+from pyspark.sql.types import BinaryType, StructField, StructType
 
 from mlh_spark.cells.cells import Cells
 from mlh_spark.cells.collapse import Collapse
@@ -43,7 +44,8 @@ from mlh_spark.formula.hierarchy import Hierarchy
 T = TypeVar("T")
 
 _COLUMNS = ("content", "state", "coupling", "result")  # a task's last row has only its result
-_STATES = ", ".join(f"{name} binary" for name in _COLUMNS)
+_STATES = StructType([StructField(name, BinaryType()) for name in _COLUMNS])
+_RESULTS = StructType([_STATES["result"]])
 
 
 class OtherPaths(NamedTuple):
@@ -81,9 +83,10 @@ class SparkShards:
         """`built` has a pickled (shard, its main nodes) in each row of `content`."""
         self._built, self._tasks = built, tasks
         self.latest: DataFrame | None = None
+        self._couplings: DataFrame | None = None  # of `latest`
 
     def visit(self, function: Visit[T], size: int, cold: bool = False) -> T:
-        spent = self.latest
+        spent, self._couplings = self.latest, None
         if cold or spent is None:
             rows = self._built.select(
                 "content", *(F.lit(None).cast("binary").alias(n) for n in _COLUMNS[1:3])
@@ -101,24 +104,27 @@ class SparkShards:
 
     def product(self, x: np.ndarray) -> np.ndarray:
         assert self.latest is not None
+        if self._couplings is None:
+            self._couplings = _present(self.latest, "coupling")
         products = partial(_add_up, operator.methodcaller("product", x), operator.add)
-        sums = _present(self.latest, "coupling").mapInArrow(products, "result binary")
-        return self.total(sums, x.nbytes)
+        return self.total(self._couplings.mapInArrow(products, _RESULTS), x.nbytes)
 
     def states(self) -> DataFrame:
         assert self.latest is not None
-        return self.latest.where(F.col("content").isNotNull()).select(*_COLUMNS[:3])
+        return self.latest.where("content IS NOT NULL").selectExpr(*_COLUMNS[:3])
 
     def total(self, results: DataFrame, size: int, merge: Callable = operator.add) -> Any:
         """Merge a pickle of about `size` bytes from each task: on the cluster first, if many."""
         room = min(result_limit(results.sparkSession), 4 * budget(results.sparkSession, CROSSED))
         if self._tasks * size > room:
             merging = partial(_add_up, lambda result: result, merge)
-            results = results.repartition(max(int(room // size), 1)).mapInArrow(
-                merging, "result binary"
-            )
+            results = results.repartition(max(int(room // size), 1)).mapInArrow(merging, _RESULTS)
         with input_errors():
             return reduce(merge, (pickle.loads(row[0]) for row in results.collect()))
+
+    def hand_over(self) -> None:
+        """Leave the checkpoint to a frame whose plan refers to it, and takes it with it."""
+        self.latest = self._couplings = None
 
     def release(self) -> None:
         if self.latest is not None:
@@ -152,7 +158,8 @@ class SparkCrossedForest(CrossedForest):
         super().__init__(self._shards, others, totals, hierarchy)
 
     def converge_sites(self, request: SweepRequest) -> SweepTotals:
-        return surviving(request, super().converge_sites)
+        with input_errors():  # once, since setting the loggers takes as long as a short pass
+            return surviving(request, super().converge_sites)
 
     def nodes(self, request: SweepRequest, variance: float) -> Frame:
         return surviving(request, partial(super().nodes, variance=variance))
@@ -167,7 +174,7 @@ class SparkCrossedForest(CrossedForest):
         nodes = bridge.map_batches(self._shards.states(), tables, rest.schema).union(rest)
         with input_errors():
             nodes.persist(StorageLevel.MEMORY_AND_DISK_2).count()  # it cannot be made again
-        self._shards.latest = None  # the frame's plan refers to it, and takes it with it
+        self._shards.hand_over()
         unpersist_with(frame := SparkFrame(nodes), nodes)
         return frame
 
@@ -197,7 +204,8 @@ def _add_up(function: Callable[[Any], T], merge: Callable[[T, T], T], batches: A
 
 
 def _present(frame: DataFrame, column: str) -> DataFrame:
-    return frame.select(column).where(F.col(column).isNotNull())
+    """In SQL, which takes a few calls to the JVM where a `Column` takes dozens."""
+    return frame.where(f"{column} IS NOT NULL").selectExpr(column)
 
 
 def _rows(batches: Batches) -> Iterator[tuple[pa.Scalar, ...]]:
