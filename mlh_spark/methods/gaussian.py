@@ -17,7 +17,7 @@ from mlh_spark.core.sites import Exact
 from mlh_spark.core.sweep import SweepTotals
 from mlh_spark.errors import InputError
 from mlh_spark.methods.problem import Estimate, Parameters, Problem
-from mlh_spark.methods.satterthwaite import VarianceSlopes, degrees_of_freedom
+from mlh_spark.methods.satterthwaite import SMALL_MODEL, VarianceSlopes, degrees_of_freedom
 from mlh_spark.methods.steps import Derivatives, SearchResult, Space, inverse, variance_information
 
 SCORING_ROUNDS = 5
@@ -133,9 +133,10 @@ class GaussianLikelihood:
         changes = (covariances @ profile.totals.squares[:, 1:, 1:] * covariances).sum(axis=-1).T
         gradient = changes / (covariances * to_user).sum(axis=1, keepdims=True)
         slopes = VarianceSlopes(gradient - profile.squares / profile.residual, self.freedom)
-        nodes = int(problem.forest.statistics.nodes.sum())
-        iterative = problem.crossed is not None and problem.crossed.name == "iterative"
-        freedoms = degrees_of_freedom(self, theta, problem.layout, slopes, nodes, iterative)
+        crossed, large = problem.crossed, problem.forest.statistics.nodes.sum() > SMALL_MODEL
+        large = bool(large or (crossed and not (crossed.quick or crossed.small)))
+        iterative = crossed is not None and crossed.name == "iterative"
+        freedoms = degrees_of_freedom(self, theta, problem.layout, slopes, large, iterative)
         return replace(
             estimate,
             diagnostics=estimate.diagnostics | {"fixed": [{"df": df} for df in freedoms]},

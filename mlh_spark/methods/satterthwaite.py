@@ -18,7 +18,7 @@ import numpy as np
 from mlh_spark.methods.layout import Layout, spanned, units
 from mlh_spark.methods.steps import Derivatives, Evaluate, root
 
-SMALL_MODEL = 5_000  # up to this many nodes, every column of H is measured
+SMALL_MODEL = 5_000  # nodes, up to which every column of H is measured, if its sweeps are quick
 MANY = 1_000  # from these degrees of freedom, t is within 0.15% of the normal at 95%
 LEAST_SHARE = 1e-3  # of a coefficient's 2 / df, for a direction to be measured
 STEP = 1e-5  # of a difference, in standard errors, unless rounding asks for more
@@ -37,7 +37,7 @@ def degrees_of_freedom(
     theta: np.ndarray,
     layout: Layout,
     slopes: VarianceSlopes,
-    nodes: int,
+    large: bool,
     iterative: bool = False,
 ) -> list[float | None]:
     """Each coefficient's degrees of freedom, at the θ that maximises `evaluate`.
@@ -53,7 +53,7 @@ def degrees_of_freedom(
     # In these coordinates the search's information is the identity.
     whiten = np.linalg.inv(root(directions @ here.information @ directions.T + bend))
     measured = len(directions)
-    if nodes > SMALL_MODEL:
+    if large:
         axes, measured = _important_axes(slopes.gradient @ directions.T @ whiten.T, slopes.freedom)
         whiten = axes @ whiten
     directions, bend = whiten @ directions, whiten @ bend @ whiten.T

@@ -3,6 +3,8 @@
 import math
 from itertools import combinations
 
+import numpy as np
+
 from mlh_spark.errors import InputError
 from mlh_spark.methods.parameter_keys import ParameterKey
 from mlh_spark.model.fitted import Fitted
@@ -84,12 +86,16 @@ def _penalised(fitted: Fitted, penalty: float) -> float | None:
 
 
 def two_sided_p_value(ratio: float, df: float = math.inf) -> float:
-    """The chance that Student's t, or a normal, is further from 0 than `ratio`."""
+    """The chance that Student's t, or a normal, is further from 0 than `ratio`.
+
+    For t it is Craig's (1991) integral, 2/π ∫ (1 + ratio² / (df sin² θ))^(−df/2) dθ up to π/2. The
+    trapezoid rule in log tan θ gives that to rounding, and importing SciPy's takes 0.2 s.
+    """
     if math.isinf(df):
         return math.erfc(abs(ratio) / math.sqrt(2))
-    from scipy.special import stdtr
-
-    return float(2 * stdtr(df, -abs(ratio)))
+    grid = np.linspace(-40, 40, 801)
+    tails = np.exp(-df / 2 * np.log1p(ratio**2 / df * (1 + np.exp(-2 * grid))))
+    return float(np.average(tails, weights=1 / np.cosh(grid)))
 
 
 def parameter_names(fitted: Fitted) -> dict[ParameterKey, str]:

@@ -202,7 +202,10 @@ def test_the_iterative_solver_finds_the_trees_shifts_on_rich_groups(family, term
     assert exact.converged and iterative.converged
     assert (np.abs(iterative.coefficients - exact.coefficients) < 0.02 * exact.std_errors).all()
     np.testing.assert_allclose(iterative.std_errors, exact.std_errors, rtol=0.02)
-    np.testing.assert_allclose(sds(fits[1]), sds(fits[0]), rtol=0.02)
+    # An sd's relative standard error is at least 1 / √(2 · nodes). A fifth of that is promised.
+    levels = fits[0].summary()["levels"]
+    nodes = np.array([level["nodes"] for level in levels for _ in level["sd"]])
+    assert (np.abs(np.divide(sds(fits[1]), sds(fits[0])) - 1) < 0.2 / np.sqrt(2 * nodes)).all()
     error = iterative.diagnostics["log_likelihood_error"]
     assert abs(iterative.log_likelihood - exact.log_likelihood) < 3 * error + 0.05
 

@@ -115,6 +115,9 @@ class DenseSolution:
 
     def _scaled(self, matrix: np.ndarray) -> np.ndarray:
         """G times a (steps, c) matrix."""
+        if self.steps.terms == 1 and self.roots:  # G is diagonal, so one pass does it
+            sizes = [level.steps.stop - level.steps.start for level in self.steps.levels]
+            return np.repeat(np.ravel(self.roots), sizes)[:, None] * matrix
         scaled = np.empty(matrix.shape)
         for level, root in zip(self.steps.levels, self.roots, strict=True):
             scaled[level.steps] = _each(root, matrix[level.steps])
