@@ -120,9 +120,11 @@ class CrossedSearch:
         found: dict[str, Any] = {"sweeps": self.solver.sweeps, "passes": self.solver.passes}
         if self.name == "iterative":
             # The derivative of the log determinant in the log of a common factor of the variances
-            # is θ'trace. Belief propagation's error in that is about its error in the value.
+            # is θ'trace. Belief propagation's error in that adds up to its error in the value, over
+            # the factors for which the data outweigh the prior.
             corrections = self.solver.corrections
             gap = abs(theta @ corrections.mean(axis=1)) if corrections.size else 0.0
+            gap *= max(np.log1p(self.solver.signal_to_noise) / 2, 1)
             found |= {"probes": self.solver.probes.size, "log_likelihood_error": float(gap)}
         return found
 

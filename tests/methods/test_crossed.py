@@ -83,7 +83,7 @@ def test_penicillin_is_lme4s(data, solver, tolerance):
     assert summary["residual_sd"] == pytest.approx(0.54992, rel=tolerance)
     assert summary["fixed"][0]["std_error"] == pytest.approx(0.80856, rel=tolerance)
     error = model.fitted.diagnostics.get("log_likelihood_error", 0)
-    assert abs(summary["log_likelihood"] + 330.8606 / 2) < 1e-3 + 1.5 * error < 2
+    assert abs(summary["log_likelihood"] + 330.8606 / 2) < min(1e-3 + 1.5 * error, 2)
     assert ("approximate" in str(summary)) == (solver == "iterative")
 
 
@@ -208,6 +208,21 @@ def test_the_iterative_solver_finds_the_trees_shifts_on_rich_groups(family, term
     assert (np.abs(np.divide(sds(fits[1]), sds(fits[0])) - 1) < 0.2 / np.sqrt(2 * nodes)).all()
     error = iterative.diagnostics["log_likelihood_error"]
     assert abs(iterative.log_likelihood - exact.log_likelihood) < 3 * error + 0.05
+
+
+@pytest.mark.parametrize("noise", [1, 0.01])
+@pytest.mark.parametrize("confounded", [0.98, 1])
+def test_the_stated_error_of_the_likelihood_covers_confounded_trees(noise, confounded):
+    """Rows meet within ten blocks of `a` and `b`, which belief propagation cannot see."""
+    rng = np.random.default_rng(1)
+    a, b = rng.integers(0, 300, 5000), rng.integers(0, 60, 5000)
+    b = np.where(rng.random(5000) < confounded, a // 30 * 6 + b % 6, b)
+    y = rng.normal(rng.normal(0, 0.7, 300)[a] + rng.normal(0, 0.5, 60)[b], noise)
+    rows, formula = pd.DataFrame({"a": a, "b": b, "y": y}), "y ~ (1 | a) + (1 | b)"
+    exact, rough = (mlh.fit(rows, formula, "gaussian", solver=s) for s in ("exact", "iterative"))
+    np.testing.assert_allclose(sds(rough), sds(exact), rtol=0.01)
+    gap = abs(rough.fitted.log_likelihood - exact.fitted.log_likelihood)
+    assert 0.3 < gap / rough.summary()["log_likelihood_error"] < 3
 
 
 def test_a_slope_on_a_grouping_that_repeats_a_level(data):

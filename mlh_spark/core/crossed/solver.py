@@ -94,6 +94,8 @@ class CrossedSolver(SiteIteration):
         self.draws = 0  # how many each node got from `posteriors`
         #: (d, probes) each probe's trace less that of belief propagation, in the last sweep
         self.corrections = np.zeros((0, 0))
+        #: the other trees' mean precision from the data over that from the prior, likewise
+        self.signal_to_noise = 0.0
         self._keys, self._noise = keys, noise
         self._tolerances = Tolerances(1.0, STEERING_ERROR, None)
         self._precision: np.ndarray | None = None  # (n, q, q) Σ z h_k z'
@@ -213,6 +215,8 @@ class CrossedSolver(SiteIteration):
             alone = last.alone_trace + nodes.level_sums(joint.alone.leverage, point)
             by_probe = (last.probes + ProbeSquares(*own)).traces(point, alone)
             trace, self.corrections = by_probe.mean(axis=1), by_probe - rough[:, None]
+            prior = np.sum([point.gammas[level.number] for level in nodes.levels], axis=0)
+            self.signal_to_noise = float(np.vdot(last.precision.mean(axis=0), prior))
         shares = _trace_shares(point, trace, rough)
         totals = replace(
             last.totals,
