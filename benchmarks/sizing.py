@@ -8,7 +8,7 @@ from benchmarks.processes import Contender
 from mlh_spark.engines.local.threads import usable_cores
 
 ROWS, NODES, CORES = 10e9, 100e6, 200
-COPIES = 4
+COPIES = 16  # enough for the time of the extra rows to stand out from the noise
 
 
 def sizing(bench: Bench) -> None:

@@ -80,8 +80,10 @@ class DenseSolution:
             factor = np.linalg.cholesky(inner)
         except np.linalg.LinAlgError:  # at a wild trial point, from which the search steps back
             factor = np.full_like(inner, np.nan)
+        del inner
         self.log_determinant = 2 * float(np.log(np.diag(factor)).sum())
-        self._back = _invert_lower(factor)
+        _invert_lower(factor)
+        self._back = factor
         self.root = self._scaled(self._back.T)  # root · root' = Σ
 
     def solve(self, pulls: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -132,13 +134,14 @@ def _each(small: np.ndarray, stacked: np.ndarray) -> np.ndarray:
     return (small @ stacked.reshape(-1, small.shape[1], columns)).reshape(-1, columns)
 
 
-def _invert_lower(matrix: np.ndarray) -> np.ndarray:
-    """By halves, in a quarter of the time of `inv`. SciPy's takes longer to import than to run."""
+def _invert_lower(matrix: np.ndarray) -> None:
+    """In place, by halves. `inv` takes four times as long, and SciPy longer to import."""
     half = len(matrix) // 2
     if half < 48:
-        return np.tril(np.linalg.inv(matrix)) if np.isfinite(matrix).all() else matrix
-    inverse = np.zeros_like(matrix)
-    top = inverse[:half, :half] = _invert_lower(matrix[:half, :half])
-    bottom = inverse[half:, half:] = _invert_lower(matrix[half:, half:])
-    inverse[half:, :half] = -bottom @ (matrix[half:, :half] @ top)
-    return inverse
+        if np.isfinite(matrix).all():
+            matrix[:] = np.tril(np.linalg.inv(matrix))
+        return
+    top, corner, bottom = matrix[:half, :half], matrix[half:, :half], matrix[half:, half:]
+    _invert_lower(top)
+    _invert_lower(bottom)
+    np.negative(bottom @ (corner @ top), out=corner)
