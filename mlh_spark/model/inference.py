@@ -88,8 +88,8 @@ def _penalised(fitted: Fitted, penalty: float) -> float | None:
 def two_sided_p_value(ratio: float, df: float = math.inf) -> float:
     """The chance that Student's t, or a normal, is further from 0 than `ratio`.
 
-    For t it is Craig's (1991) integral, 2/π ∫ (1 + ratio² / (df sin² θ))^(−df/2) dθ up to π/2. The
-    trapezoid rule in log tan θ gives that to rounding, and importing SciPy's takes 0.2 s.
+    In polar coordinates t's is 2/π ∫ (1 + ratio² / (df sin² θ))^(−df/2) dθ, from 0 to π/2. The
+    trapezoid rule in log tan θ gives that to rounding, and saves the 0.2 s of importing SciPy.
     """
     if math.isinf(df):
         return math.erfc(abs(ratio) / math.sqrt(2))
